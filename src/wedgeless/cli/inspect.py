@@ -1,0 +1,5 @@
+"""`wedgeless inspect`: describe a layout."""
+
+
+def inspect() -> None:
+    raise NotImplementedError

@@ -1,0 +1,65 @@
+"""From angles and frequencies to comoving distances, in WMAP9 and Mpc/h."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from wedgeless.arrays import Floats
+from wedgeless.units import HI_FREQ_HZ, SPEED_OF_LIGHT_M_S
+
+
+@cache
+def astropy_cosmology() -> Any:
+    from astropy.cosmology import WMAP9
+
+    return WMAP9
+
+
+def redshift(freqs_hz: Floats) -> Floats:
+    return HI_FREQ_HZ / freqs_hz - 1
+
+
+def comoving_distance_mpc_h(freqs_hz: Floats) -> Floats:
+    cosmology = astropy_cosmology()
+    return cosmology.comoving_distance(redshift(freqs_hz)).to_value("Mpc") * cosmology.h
+
+
+@dataclass(frozen=True)
+class BandGeometry:
+    """The linear conversions for one band, taken at its mean redshift."""
+
+    redshift: float
+    mpc_h_per_rad: float
+    mpc_h_per_hz: float
+
+    @classmethod
+    def of(cls, freqs_hz: Floats) -> "BandGeometry":
+        z = float(np.mean(redshift(freqs_hz)))
+        hubble_distance_mpc_h = SPEED_OF_LIGHT_M_S / 1e5
+        efunc = float(astropy_cosmology().efunc(z))
+        return cls(
+            z,
+            float(comoving_distance_mpc_h(np.asarray(HI_FREQ_HZ / (1 + z)))),
+            hubble_distance_mpc_h * (1 + z) ** 2 / (HI_FREQ_HZ * efunc),
+        )
+
+    @property
+    def freq_hz(self) -> float:
+        return HI_FREQ_HZ / (1 + self.redshift)
+
+    @property
+    def k_perp_per_m(self) -> float:
+        """k_perp of a baseline one metre long."""
+        return 2 * np.pi * self.freq_hz / SPEED_OF_LIGHT_M_S / self.mpc_h_per_rad
+
+    @property
+    def k_par_per_s(self) -> float:
+        """k_par of a delay of one second."""
+        return 2 * np.pi / self.mpc_h_per_hz
+
+    @property
+    def horizon_slope(self) -> float:
+        """k_par / k_perp of a source on the horizon."""
+        return self.k_par_per_s / (self.k_perp_per_m * SPEED_OF_LIGHT_M_S)

@@ -1,0 +1,35 @@
+"""The package's one error and one warning."""
+
+import importlib
+import math
+import warnings
+from types import ModuleType
+
+
+class WedgelessError(ValueError):
+    """A mistake in the input. The message names the cause and the remedy."""
+
+
+class WedgelessWarning(UserWarning):
+    """Something that may change how a result should be read."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, WedgelessWarning, stacklevel=3)
+
+
+def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
+    if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
+        bound = "zero or more" if or_zero else "above zero"
+        raise WedgelessError(f"{name} must be a finite number {bound}, not {value:g}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise WedgelessError(
+            f"This needs the '{extra}' extra ({error}). "
+            f"In the wedgeless checkout, run: pip install '.[{extra}]'"
+        ) from error

@@ -1,0 +1,1 @@
+"""Antenna positions: commanded sets, generators, faults, coverage and files."""

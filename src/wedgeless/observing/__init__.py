@@ -1,0 +1,1 @@
+"""From an array and a sky to visibilities."""

@@ -1,0 +1,1 @@
+"""Sky models: catalogues, diffuse maps, the EoR signal and their files."""

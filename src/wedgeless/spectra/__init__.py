@@ -1,0 +1,1 @@
+"""From visibilities to power spectra and wedge measures."""

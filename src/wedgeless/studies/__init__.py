@@ -1,0 +1,1 @@
+"""Comparisons, study files, their running and their stored results."""
