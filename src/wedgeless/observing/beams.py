@@ -1,0 +1,102 @@
+"""An antenna's power response, which is 1 at its peak."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from scipy.special import j1
+
+from wedgeless.arrays import Floats
+from wedgeless.errors import WedgelessError
+from wedgeless.settings import nearest_hint
+from wedgeless.units import SPEED_OF_LIGHT_M_S
+
+
+class Beam(Protocol):
+    @property
+    def key(self) -> str:
+        """Text that differs whenever the response does."""
+
+    def power(self, directions: Floats, freq_hz: float) -> Floats:
+        """The response at unit vectors (east, north, up) above the horizon, one per row."""
+
+
+def _sine_of_zenith_angle(directions: Floats) -> Floats:
+    return np.sqrt(directions[:, 0] ** 2 + directions[:, 1] ** 2)
+
+
+@dataclass(frozen=True)
+class AiryBeam:
+    diameter_m: float
+
+    @property
+    def key(self) -> str:
+        return repr(self)
+
+    def power(self, directions: Floats, freq_hz: float) -> Floats:
+        scale = np.pi * self.diameter_m * freq_hz / SPEED_OF_LIGHT_M_S
+        x = np.maximum(scale * _sine_of_zenith_angle(directions), 1e-30)
+        return (2 * j1(x) / x) ** 2
+
+
+@dataclass(frozen=True)
+class GaussianBeam:
+    """pyuvdata's Gaussian in zenith angle, as wide as the main lobe of the dish's Airy beam."""
+
+    diameter_m: float
+
+    @property
+    def key(self) -> str:
+        return repr(self)
+
+    def power(self, directions: Floats, freq_hz: float) -> Floats:
+        # 2 J1(x)/x is a half at x = 2.2150894; pyuvdata rounds the FWHM to 2.355 sigma.
+        sine = 2.2150894 * SPEED_OF_LIGHT_M_S / (np.pi * self.diameter_m * freq_hz)
+        if sine > 1:
+            raise WedgelessError(
+                f"A {self.diameter_m:g} m dish is too small for a Gaussian beam at "
+                f"{freq_hz / 1e6:g} MHz. Use --beam airy."
+            )
+        voltage_sigma = np.arcsin(sine) * 2 / 2.355
+        zenith_angle = np.arctan2(_sine_of_zenith_angle(directions), directions[:, 2])
+        return np.exp(-((zenith_angle / voltage_sigma) ** 2))
+
+
+ANALYTIC_BEAMS = {"airy": AiryBeam, "gaussian": GaussianBeam}
+
+
+def load_beam(name_or_path: str, diameter_m: float) -> Beam:
+    if name_or_path.lower() in ANALYTIC_BEAMS:
+        return ANALYTIC_BEAMS[name_or_path.lower()](diameter_m)
+    if not Path(name_or_path).expanduser().exists():
+        raise WedgelessError(
+            f"The beam '{name_or_path}' is not a file or a known beam. "
+            + nearest_hint(name_or_path, ANALYTIC_BEAMS)
+        )
+    from wedgeless.observing.beam_files import read_beam
+
+    return read_beam(name_or_path)
+
+
+def power_above_horizon(beam: Beam, directions: Floats, freq_hz: float) -> Floats:
+    """The response in any directions: zero below the horizon."""
+    power = np.zeros(len(directions))
+    risen = directions[:, 2] > 0
+    power[risen] = beam.power(directions[risen], freq_hz)
+    return power
+
+
+def solid_angles_sr(beam: Beam, freq_hz: float) -> tuple[float, float]:
+    """The integrals over the sky of the response and of its square."""
+    nodes, weights = np.polynomial.legendre.leggauss(256)
+    zenith_angle, azimuth = np.meshgrid(
+        (nodes + 1) * np.pi / 4, np.arange(48) * 2 * np.pi / 48, sparse=True
+    )
+    sine = np.sin(zenith_angle)
+    parts = np.broadcast_arrays(
+        sine * np.sin(azimuth), sine * np.cos(azimuth), np.cos(zenith_angle)
+    )
+    power = beam.power(np.stack(parts, axis=-1).reshape(-1, 3), freq_hz).reshape(48, -1)
+    area_sr = weights * sine * (np.pi / 4) * (2 * np.pi / 48)
+    return float(np.sum(power * area_sr)), float(np.sum(power**2 * area_sr))

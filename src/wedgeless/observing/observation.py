@@ -1,0 +1,150 @@
+"""What is observed, from where and when."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wedgeless.arrays import Floats
+from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.layouts.layout import Layout
+from wedgeless.settings import PAPER_WAVELENGTH_M, require_choice, require_count, setting
+from wedgeless.site import HERA_SITE, Site
+from wedgeless.units import HI_FREQ_HZ, SPEED_OF_LIGHT_M_S
+
+PAPER_DIAMETER_M = 10.0
+PAPER_RANGE_M = (20.0, 200.0)
+ENGINES = ("nufft", "direct", "pyuvsim")
+_JD_1962, _JD_2100 = 2437665.5, 2488069.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    """The site, band, times, beam and baselines of a simulation. The defaults are the paper's.
+
+    A field left as None is taken from the layout if that knows it, and else from the paper.
+    `wedgeless simulate --help` describes each field.
+    """
+
+    site: Site | None = setting(
+        None,
+        "site",
+        "site",
+        "LAT,LON,HEIGHT in degrees and metres. [default: the layout's, or HERA]",
+    )
+    start_freq_hz: float = setting(130e6, "start_freq", "frequency", "The first channel's centre.")
+    channel_width_hz: float = setting(0.5e6, "channel_width", "frequency", "Channel spacing.")
+    channels: int = setting(40, "channels", "count", "Number of channels.")
+    zenith_ra_deg: float = setting(
+        75.22, "zenith_ra", "angle", "ICRS right ascension overhead at mid-observation."
+    )
+    time_jd: float | None = setting(
+        None, "time", "date", "Mid-observation as a Julian date or UTC time, in place of zenith-ra."
+    )
+    integrations: int = setting(1, "integrations", "count", "Number of snapshots.")
+    integration_s: float = setting(10.7, "integration_time", "duration", "Snapshot spacing.")
+    beam: str = setting("airy", "beam", "text", "airy, gaussian, or a pyuvdata beam file.")
+    diameter_m: float | None = setting(
+        None, "diameter", "length", "Dish diameter. [default: the layout's, or 10m]"
+    )
+    shortest_m: float | None = setting(
+        None, "min_baseline", "length", "Keep longer baselines. [default: the design's, or 20m]"
+    )
+    longest_m: float | None = setting(
+        None,
+        "max_baseline",
+        "length",
+        "Keep baselines up to this. [default: the design's, or 200m]",
+    )
+    redundant: str = setting(
+        "one", "redundant", "name", "Of each redundant group keep: one, average or all."
+    )
+    redundancy_tolerance_m: float | None = setting(
+        None,
+        "redundancy_tolerance",
+        "length",
+        "Design baselines this close are redundant. [default: shortest wavelength / 20]",
+    )
+    engine: str = setting("nufft", "engine", "name", "nufft, direct or pyuvsim.")
+    tolerance: float = setting(1e-12, "tolerance", "number", "The nufft engine's relative error.")
+
+    def __post_init__(self) -> None:
+        require_positive("The first frequency", self.start_freq_hz)
+        require_positive("The channel width", self.channel_width_hz)
+        require_positive("The integration time", self.integration_s)
+        require_count("The number of channels", self.channels, 1)
+        require_count("The number of integrations", self.integrations, 1)
+        require_choice("way to treat redundant groups", self.redundant, ("one", "average", "all"))
+        require_choice("engine", self.engine, ENGINES)
+        if self.top_freq_hz >= HI_FREQ_HZ:
+            raise WedgelessError(
+                f"The band ends at {self.top_freq_hz / 1e6:g} MHz, above the 21 cm line. "
+                "A bare frequency is in MHz."
+            )
+        if not 3e-13 <= self.tolerance <= 0.01:
+            raise WedgelessError(f"The tolerance must be 3e-13 to 0.01, not {self.tolerance:g}.")
+        if not abs(self.zenith_ra_deg) <= 360:
+            raise WedgelessError(f"The zenith's RA, {self.zenith_ra_deg:g}, is not in degrees.")
+        if self.time_jd is not None and not _JD_1962 < self.time_jd < _JD_2100:
+            raise WedgelessError(f"{self.time_jd:.12g} is not a Julian date from 1962 to 2100.")
+        if self.diameter_m is not None:
+            require_positive("The dish diameter", self.diameter_m)
+        if self.redundancy_tolerance_m is not None:
+            require_positive("The redundancy tolerance", self.redundancy_tolerance_m)
+        require_range(self.shortest_m, self.longest_m)
+
+    @property
+    def freqs_hz(self) -> Floats:
+        return self.start_freq_hz + self.channel_width_hz * np.arange(self.channels, dtype=float)
+
+    @property
+    def top_freq_hz(self) -> float:
+        return self.start_freq_hz + self.channel_width_hz * (self.channels - 1)
+
+    def range_m(self, layout: Layout) -> tuple[float, float]:
+        """The baselines kept: shortest < length <= longest."""
+        return chosen_range_m(self.shortest_m, self.longest_m, design_range_m(layout))
+
+    def placed(self, layout: Layout) -> Layout:
+        """`layout` with the site and dish diameter that this observation uses."""
+        return replace(
+            layout,
+            site=self.site or layout.site or HERA_SITE,
+            diameter_m=self.diameter_m or layout.diameter_m or PAPER_DIAMETER_M,
+        )
+
+
+def require_range(shortest_m: float | None, longest_m: float | None) -> None:
+    if shortest_m is not None:
+        require_positive("The shortest baseline", shortest_m, or_zero=True)
+    if longest_m is not None:
+        require_positive("The longest baseline", longest_m)
+    if shortest_m is not None and longest_m is not None and shortest_m >= longest_m:
+        raise WedgelessError(
+            f"The shortest baseline, {shortest_m:g} m, must be below the longest, {longest_m:g} m. "
+            "Set --min-baseline and --max-baseline."
+        )
+
+
+def chosen_range_m(
+    shortest_m: float | None, longest_m: float | None, default_m: tuple[float, float]
+) -> tuple[float, float]:
+    chosen = (default_m[0] if shortest_m is None else shortest_m, longest_m or default_m[1])
+    require_range(*chosen)
+    return chosen
+
+
+def reference_wavelength_m(layout: Layout) -> float:
+    """What 'lambda' means in a length typed for this layout."""
+    return float(layout.design.get("wavelength_m") or PAPER_WAVELENGTH_M)
+
+
+def design_range_m(layout: Layout) -> tuple[float, float]:
+    """The baselines that the layout was designed to sample, or else the paper's."""
+    u_min, u_max = layout.design.get("u_min"), layout.design.get("u_max")
+    if u_min is None or u_max is None:
+        return PAPER_RANGE_M
+    return u_min * reference_wavelength_m(layout), u_max * reference_wavelength_m(layout)
+
+
+def default_redundancy_tolerance_m(top_freq_hz: float) -> float:
+    return SPEED_OF_LIGHT_M_S / top_freq_hz / 20

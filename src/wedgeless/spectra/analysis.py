@@ -1,0 +1,88 @@
+"""How visibilities are turned into a power spectrum."""
+
+from dataclasses import dataclass
+
+from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.observing.observation import require_range
+from wedgeless.settings import require_choice, require_count, setting
+from wedgeless.spectra.tapers import parse_taper
+
+ESTIMATORS = ("image", "gridded", "delay", "hera-pspec")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """The estimator and its settings. The defaults are the paper's.
+
+    `wedgeless pspec --help` describes each field.
+    """
+
+    estimator: str = setting("image", "estimator", "name", "image, gridded, delay or hera-pspec.")
+    taper: str = setting(
+        "bh7", "taper", "name", "On all axes: bh7, bh4, hann, none, kaiser:26, dpss:8, tukey:0.5."
+    )
+    ra_taper: str | None = setting(None, "ra_taper", "name", "The taper along RA alone.")
+    dec_taper: str | None = setting(None, "dec_taper", "name", "The taper along Dec alone.")
+    freq_taper: str | None = setting(None, "freq_taper", "name", "The taper along frequency alone.")
+    weighting: str = setting(
+        "uniform",
+        "weighting",
+        "name",
+        "uniform: each redundant group alike. natural: each baseline.",
+    )
+    repair: bool = setting(
+        False, "repair", "switch", "Map the visibilities onto the complete design lattice first."
+    )
+    shortest_m: float | None = setting(
+        None, "min_baseline", "length", "Keep longer baselines. [default: as simulated, or 20m]"
+    )
+    longest_m: float | None = setting(
+        None,
+        "max_baseline",
+        "length",
+        "Keep baselines up to this. [default: as simulated, or 200m]",
+    )
+    field_deg: float = setting(17.0, "field", "angle", "The map's extent in RA and in Dec.")
+    pixels: int | None = setting(
+        None, "pixels", "count", "Pixels a side. [default: 60, or what the baselines need]"
+    )
+    k_perp_bins: int = setting(30, "k_perp_bins", "count", "Number of linear k_perp bins.")
+    cut_k_perp: float | None = setting(
+        None,
+        "cut",
+        "number",
+        "k_perp of the wedge cut, in h/Mpc. [default: the middle of the baseline range]",
+    )
+    buffer_s: float = setting(200e-9, "buffer", "delay", "The wedge's margin beyond the horizon.")
+
+    def __post_init__(self) -> None:
+        require_choice("estimator", self.estimator, ESTIMATORS)
+        require_choice("weighting", self.weighting, ("uniform", "natural"))
+        for text in (self.taper, *self.tapers):
+            parse_taper(text)
+        require_range(self.shortest_m, self.longest_m)
+        require_count("The number of k_perp bins", self.k_perp_bins, 1)
+        require_positive("The buffer", self.buffer_s, or_zero=True)
+        if not 0 < self.field_deg <= 60:
+            raise WedgelessError(
+                f"The field must be above 0 and up to 60 degrees, not {self.field_deg:g}: "
+                "the spectrum treats the map as flat."
+            )
+        if self.pixels is not None:
+            require_count("The number of pixels", self.pixels, 8)
+        if self.cut_k_perp is not None:
+            require_positive("The cut's k_perp", self.cut_k_perp)
+        if self.repair and self.weighting == "natural":
+            raise WedgelessError(
+                "Natural weighting would undo the repair, which needs every lattice point to "
+                "count alike. Drop one of them."
+            )
+
+    @property
+    def tapers(self) -> tuple[str, str, str]:
+        """Along RA, Dec and frequency."""
+        return (
+            self.ra_taper or self.taper,
+            self.dec_taper or self.taper,
+            self.freq_taper or self.taper,
+        )

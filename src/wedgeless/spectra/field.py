@@ -1,0 +1,114 @@
+"""The patch of sky that is mapped, and the k bins that follow from it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wedgeless.arrays import Floats, Ints
+from wedgeless.cosmology import BandGeometry
+from wedgeless.errors import warn
+from wedgeless.observing.directions import zenith_rad
+from wedgeless.observing.visibilities import Visibilities
+from wedgeless.resources import require_memory
+from wedgeless.spectra.analysis import Analysis
+from wedgeless.units import SPEED_OF_LIGHT_M_S
+
+PAPER_PIXELS = 60
+# Nearer a pole a grid in RA and Dec pinches, so the grid of this latitude is carried there.
+_HIGHEST_GRID_LATITUDE = np.radians(60)
+
+
+@dataclass(frozen=True)
+class Field:
+    """`pixels` a side, regular in RA and Dec, over `extent_rad` in each coordinate."""
+
+    ra_rad: float
+    dec_rad: float
+    extent_rad: float
+    pixels: int
+
+    @classmethod
+    def of(cls, visibilities: Visibilities, analysis: Analysis) -> "Field":
+        """The field around the zenith at mid-observation."""
+        times_jd, extent_rad = visibilities.times_jd, math.radians(analysis.field_deg)
+        middle_jd = float(times_jd[np.argmin(np.abs(times_jd - np.median(times_jd)))])
+        if abs(np.median(times_jd) - middle_jd) * 86400 <= visibilities.integration_s:
+            middle_jd = float(np.median(times_jd))
+        longest_m = np.linalg.norm(visibilities.design_m, axis=1).max()
+        wavelengths = longest_m * visibilities.freqs_hz[-1] / SPEED_OF_LIGHT_M_S
+        needed = 2 * math.ceil(extent_rad * wavelengths)
+        pixels = analysis.pixels or max(PAPER_PIXELS, needed)
+        if pixels < needed - 1:
+            warn(
+                f"Baselines of {wavelengths:.0f} wavelengths need {needed} pixels a side; with "
+                f"{pixels} their power aliases to lower k_perp."
+            )
+        require_memory(
+            pixels**2 * (40.0 * len(visibilities.freqs_hz) + 48 * len(times_jd) + 1000),
+            f"A cube of {pixels} pixels a side",
+            "Lower --max-baseline, --field or --pixels.",
+        )
+        return cls(*zenith_rad(visibilities.site, middle_jd), extent_rad, pixels)
+
+    @property
+    def _grid_latitude(self) -> float:
+        return float(np.clip(self.dec_rad, -_HIGHEST_GRID_LATITUDE, _HIGHEST_GRID_LATITUDE))
+
+    @property
+    def pixel_rad(self) -> Floats:
+        """A central pixel's size on the sky, along RA and along Dec."""
+        return np.array([np.cos(self._grid_latitude), 1.0]) * self.extent_rad / self.pixels
+
+    def to_icrs(self, east: Floats, north: Floats, out: Floats) -> tuple[Floats, Floats]:
+        """RA and Dec of unit vectors given along east, north and the field's centre."""
+        sine, cosine = np.sin(self.dec_rad), np.cos(self.dec_rad)
+        equatorial, polar = out * cosine - north * sine, out * sine + north * cosine
+        ra_rad = (self.ra_rad + np.arctan2(east, equatorial)) % (2 * np.pi)
+        return ra_rad, np.arctan2(polar, np.hypot(east, equatorial))
+
+    def pixel_centres(self) -> tuple[Floats, Floats]:
+        """ICRS RA and Dec, each with shape (RA, Dec)."""
+        steps = (np.arange(self.pixels) - (self.pixels - 1) / 2) * self.extent_rad / self.pixels
+        longitude, latitude = np.meshgrid(steps, self._grid_latitude + steps, indexing="ij")
+        equatorial, polar = np.cos(latitude) * np.cos(longitude), np.sin(latitude)
+        sine, cosine = np.sin(self._grid_latitude), np.cos(self._grid_latitude)
+        return self.to_icrs(
+            np.cos(latitude) * np.sin(longitude),
+            polar * cosine - equatorial * sine,
+            polar * sine + equatorial * cosine,
+        )
+
+    def mode_k_perp(self, geometry: BandGeometry) -> Floats:
+        """|k_perp| of each mode of the map's 2-D FFT."""
+        along_ra, along_dec = (
+            2 * np.pi * np.fft.fftfreq(self.pixels, size * geometry.mpc_h_per_rad)
+            for size in self.pixel_rad
+        )
+        return np.hypot(along_ra[:, None], along_dec)
+
+    def k_perp_edges(self, geometry: BandGeometry, bins: int) -> Floats:
+        """Linear bins from the geometric mean of the two mode spacings to the largest mode."""
+        k_perp = self.mode_k_perp(geometry)
+        return np.linspace(np.sqrt(k_perp[1, 0] * k_perp[0, 1]), k_perp.max(), bins + 1)
+
+
+def bin_of(k: Floats, edges: Floats) -> Ints:
+    """The bin of each k; those outside the edges get one past the last."""
+    index = np.searchsorted(edges, k, side="right") - 1
+    index[k == edges[-1]] = len(edges) - 2
+    return np.where(index < 0, len(edges) - 1, index)
+
+
+def sum_in_bins(values: Floats, k_perp: Floats, edges: Floats) -> Floats:
+    """Sum the last axis of `values` by bin; the bins come first in the result."""
+    index = bin_of(k_perp, edges)
+    rows = np.reshape(values, (-1, len(index)))
+    sums = [np.bincount(index, row, len(edges))[:-1] for row in rows]
+    return np.stack(sums, axis=1).reshape(len(edges) - 1, *np.shape(values)[:-1])
+
+
+def fold_k_par(values: Floats) -> Floats:
+    """Average positive and negative k_par along the last axis, which is in FFT order."""
+    steps = np.arange(values.shape[-1] // 2 + 1)
+    return (values[..., steps] + values[..., -steps]) / 2
