@@ -2,10 +2,12 @@ import os
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from wedgeless.cli.main import run
+from wedgeless.skies.sky import Sky
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -37,3 +39,36 @@ def cli(capsys):
         return SimpleNamespace(status=status, out=out, err=err)
 
     return call
+
+
+@pytest.fixture(scope="session")
+def white_sky():
+    """Makes a white sky of `power` mK^2 (Mpc/h)^3, from astropy alone, around the paper's zenith.
+
+    Pixels beyond `radius_deg` are left out; at 30 degrees a 10 m dish loses 0.03% of the power.
+    """
+    from astropy import units
+    from astropy.cosmology import WMAP9
+    from astropy_healpix import HEALPix
+
+    def make(freqs_hz, seed, *, power=1.0, nside=128, radius_deg=30):
+        grid = HEALPix(nside)
+        pixels = np.sort(grid.cone_search_lonlat(*[75.22, -30.72, radius_deg] * units.deg))
+        ra, dec = grid.healpix_to_lonlat(pixels)
+        width_hz = freqs_hz[1] - freqs_hz[0]
+        near, far = (
+            WMAP9.comoving_volume(1420405751.768 / (freqs_hz + side * width_hz / 2) - 1).value
+            for side in (1, -1)
+        )
+        voxel = (far - near) * WMAP9.h**3 / grid.npix
+        draws = np.random.default_rng(seed).standard_normal((len(freqs_hz), len(pixels)))
+        law = units.brightness_temperature(freqs_hz * units.Hz, grid.pixel_area)
+        jy_per_mk = (np.ones(len(freqs_hz)) * units.mK).to_value("Jy", law)
+        table = draws * (np.sqrt(power / voxel) * jy_per_mk)[:, None]
+
+        def flux_jy(asked_hz, rows):
+            return table[np.rint((asked_hz - freqs_hz[0]) / width_hz).astype(int)][:, rows]
+
+        return Sky("white", ra.rad, dec.rad, SimpleNamespace(flux_jy=flux_jy), synthetic=True)
+
+    return make

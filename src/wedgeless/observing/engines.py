@@ -1,4 +1,4 @@
-"""The measurement equation: xx = sum over the risen sky of beam I/2 exp(2 pi i b.s / wavelength)."""
+"""The measurement equation: xx = sum over the sky of beam I/2 exp(2 pi i b.s / wavelength)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -68,7 +68,7 @@ def relative_variance(visibilities: Visibilities) -> Floats:
 def add_noise(
     visibilities: Visibilities, noise: Noise | None = None, *, seed: int = 0
 ) -> Visibilities:
-    """Add one realisation of thermal noise. A row that averages n baselines gets 1/n the variance."""
+    """Add one draw of thermal noise. A row that averages n baselines gets 1/n the variance."""
     if visibilities.noise_gain is not None:
         raise WedgelessError("Add noise before the repair, which correlates it.")
     require_count("The seed", seed, 0)
