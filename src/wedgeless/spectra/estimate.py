@@ -16,6 +16,7 @@ from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.field import Field
 from wedgeless.spectra.image import image_power
 from wedgeless.spectra.maps import Cube, Mapper
+from wedgeless.spectra.repair import repair
 from wedgeless.spectra.spectrum import BinnedPower, Spectrum
 from wedgeless.spectra.tapers import main_lobe_bins
 
@@ -37,11 +38,7 @@ def prepared(visibilities: Visibilities, analysis: Analysis) -> Visibilities:
     if not kept.any():
         raise WedgelessError("Every baseline in range is flagged.")
     visibilities = replace(visibilities.select(kept), range_m=range_m)
-    if analysis.repair:
-        from wedgeless.spectra.repair import repair
-
-        return repair(visibilities)[0]
-    return visibilities
+    return repair(visibilities, analysis)[0] if analysis.repair else visibilities
 
 
 def make_maps(visibilities: Visibilities, analysis: Analysis | None = None) -> Cube:
