@@ -1,0 +1,66 @@
+"""One way in for every sky: a recipe's name, a recipe file or a sky file."""
+
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from wedgeless.errors import WedgelessError
+from wedgeless.settings import nearest_hint, require_choice
+from wedgeless.skies.files import read_sky_file
+from wedgeless.skies.options import SkyOptions
+from wedgeless.skies.peeled import add_peeled
+from wedgeless.skies.recipes import build_sky, read_recipe
+from wedgeless.skies.sky import Sky
+from wedgeless.storage import PathLike, content_key, file_checksum, packaged_folder, require_file
+
+
+def recipe_names() -> list[str]:
+    return sorted(path.stem for path in packaged_folder("skymodels").glob("*.toml"))
+
+
+def _locate(name_or_path: PathLike | str) -> Path:
+    name, names = str(name_or_path).strip().lower(), recipe_names()
+    if name in names:
+        return packaged_folder("skymodels") / f"{name}.toml"
+    path = Path(name_or_path).expanduser()
+    if (not path.exists() and not path.suffix and len(path.parts) <= 1) or not name:
+        raise WedgelessError(
+            f"The sky '{name_or_path}' is neither a file nor a recipe. {nearest_hint(name, names)}"
+        )
+    return require_file(path, "sky")
+
+
+def _options(given: dict[str, Any]) -> SkyOptions:
+    for key in given:
+        require_choice("sky option", key, (field.name for field in fields(SkyOptions)))
+    return SkyOptions(**{key: value for key, value in given.items() if value is not None})
+
+
+def _is_recipe(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
+
+
+def load_sky(name_or_path: PathLike | str, **options: Any) -> Sky:
+    """Make or read a sky.
+
+    Parameters
+    ----------
+    name_or_path
+        One of `recipe_names()`, a recipe in TOML, a catalogue, a HEALPix map or a coeval cube.
+    **options
+        The fields of `SkyOptions`, such as `seed`, `nside`, `bad_flux` and `add_peeled`.
+    """
+    path, chosen = _locate(name_or_path), _options(options)
+    if _is_recipe(path):
+        sky = build_sky(read_recipe(path, chosen), chosen)
+    else:
+        sky = read_sky_file(path, chosen)
+    wanted = chosen.add_peeled and sky.nside is None
+    return add_peeled(sky) if wanted and "peeled_sources_added" not in sky.provenance else sky
+
+
+def sky_key(name_or_path: PathLike | str, **options: Any) -> str:
+    """A checksum that changes with the sky's contents, name or options. The sky is not built."""
+    path, chosen = _locate(name_or_path), _options(options)
+    inputs = read_recipe(path, chosen).inputs() if _is_recipe(path) else []
+    return content_key(path.name, [file_checksum(each) for each in (path, *inputs)], asdict(chosen))
