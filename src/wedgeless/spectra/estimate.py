@@ -13,6 +13,7 @@ from wedgeless.observing.noise import Noise
 from wedgeless.observing.observation import chosen_range_m
 from wedgeless.observing.visibilities import Visibilities
 from wedgeless.spectra.analysis import Analysis
+from wedgeless.spectra.delay import delay_power
 from wedgeless.spectra.field import Field
 from wedgeless.spectra.image import image_power
 from wedgeless.spectra.maps import Cube, Mapper
@@ -54,7 +55,8 @@ def _estimate(
     noise: Noise | None,
     cache: Path | None,
 ) -> BinnedPower:
-    return image_power(visibilities, analysis, edges, noise, cache)
+    estimators = {"image": image_power, "delay": delay_power}
+    return estimators[analysis.estimator](visibilities, analysis, edges, noise, cache)
 
 
 def _warn_of_chromatic_flags(visibilities: Visibilities) -> None:

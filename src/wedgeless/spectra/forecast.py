@@ -1,0 +1,67 @@
+"""Which modes are free of foregrounds, and how well a survey detects the EoR signal in them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from wedgeless.arrays import Bools, Floats
+from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.spectra.spectrum import Spectrum
+
+Signal = Callable[[Floats, float], Floats]
+"""Delta^2 in mK^2, given k in h/Mpc and the redshift."""
+
+
+def signal_power(spectrum: Spectrum, signal: Signal | None = None) -> Floats:
+    """The signal in mK^2 (Mpc/h)^3 at each bin's centre. By default, the package's EoR model."""
+    if signal is None:
+        from wedgeless.skies.eor import eor_delta2_mk2
+
+        signal = eor_delta2_mk2
+    return signal(spectrum.k, spectrum.geometry.redshift) * 2 * np.pi**2 / spectrum.k**3
+
+
+def clean_modes(foregrounds: Spectrum, signal: Signal | None = None, *, margin: float = 1) -> Bools:
+    """The measured bins where noise-free `foregrounds` lie `margin` times below the signal."""
+    require_positive("The margin", margin)
+    if foregrounds.provenance.get("noise"):
+        raise WedgelessError(
+            f"The spectrum of '{foregrounds.array_label}' holds a draw of thermal noise, which "
+            "would pass for foregrounds. Simulate the foregrounds without noise."
+        )
+    return margin * foregrounds.power < signal_power(foregrounds, signal)
+
+
+def wedge_share_below_eor(
+    foregrounds: Spectrum, signal: Signal | None = None, *, margin: float = 1
+) -> float:
+    """The share of the measured wedge's modes that are clean. NaN if no wedge is measured."""
+    modes = np.where(foregrounds.wedge & np.isfinite(foregrounds.power), foregrounds.modes, 0)
+    clean = clean_modes(foregrounds, signal, margin=margin)
+    return float(modes[clean].sum() / modes.sum()) if modes.any() else math.nan
+
+
+def detection_significance(
+    foregrounds: Spectrum, signal: Signal | None = None, *, fields: float = 1, margin: float = 1
+) -> float:
+    """The signal-to-noise ratio of the signal's amplitude, from the clean bins together.
+
+    Parameters
+    ----------
+    foregrounds
+        A noise-free simulation's spectrum, with the expected noise of one field.
+    fields
+        The number of independent fields. `survey.plan_survey` gives this and the noise.
+    """
+    require_positive("The number of fields", fields)
+    if foregrounds.noise is None:
+        raise WedgelessError(
+            f"The spectrum of '{foregrounds.array_label}' has no expected noise. "
+            "Pass noise= to power_spectrum."
+        )
+    power = signal_power(foregrounds, signal)
+    # The power of one complex Gaussian mode scatters by its mean: signal, noise and foregrounds.
+    per_mode = power / (power + foregrounds.noise + foregrounds.power)
+    clean = clean_modes(foregrounds, signal, margin=margin)
+    return math.sqrt(fields * np.sum((foregrounds.modes * per_mode**2)[clean]))
