@@ -65,8 +65,11 @@ class Spectrum:
 
     @property
     def delta2_mk2(self) -> Floats:
-        """k^3 P / (2 pi^2)."""
-        return self.k**3 * self.power / (2 * np.pi**2)
+        return self.to_delta2_mk2(self.power)
+
+    def to_delta2_mk2(self, power: Floats) -> Floats:
+        """k^3 P / (2 pi^2), for any power on these bins."""
+        return self.k**3 * power / (2 * np.pi**2)
 
     @property
     def horizon_k_par(self) -> Floats:
