@@ -13,10 +13,13 @@ import h5py
 from wedgeless.errors import WedgelessError
 from wedgeless.skies import gsm
 from wedgeless.skies.catalogues import catalogue_sky, read_binary_table
+from wedgeless.skies.coeval import COEVAL_GROUP, read_cube
 from wedgeless.skies.fitsmaps import is_healpix, read_fits_map
+from wedgeless.skies.lightcone import DEFAULT_NSIDE, lightcone_sky
 from wedgeless.skies.options import SkyOptions
 from wedgeless.skies.sky import Sky
 from wedgeless.skies.skymodel import from_skymodel
+from wedgeless.skies.tiled import TiledField
 from wedgeless.storage import file_checksum
 from wedgeless.tables import Table, read_table
 
@@ -53,6 +56,8 @@ def _read(path: Path, name: str, options: SkyOptions) -> Sky:
     head = _first_bytes(path)
     if head.startswith(b"\x89HDF"):
         return _read_hdf5(path, name, options)
+    if head.startswith(b"\x93NUMPY"):
+        return _tile_cube(path, name, options)
     if head.startswith(b"SIMPLE  ="):
         return _read_fits(path, name, options)
     if head.startswith(b"SR\0"):
@@ -65,9 +70,17 @@ def _read(path: Path, name: str, options: SkyOptions) -> Sky:
     return catalogue_sky(table, name, options)
 
 
+def _tile_cube(path: Path, name: str, options: SkyOptions) -> Sky:
+    field = TiledField(read_cube(path, options.box_mpc))
+    return lightcone_sky(field, name, nside=options.nside or DEFAULT_NSIDE)
+
+
 def _read_hdf5(path: Path, name: str, options: SkyOptions) -> Sky:
     with h5py.File(path) as file:
         is_gsm, is_skyh5 = gsm.MAPS_DATASET in file, "Header/component_type" in file
+        is_cube = COEVAL_GROUP in file
+    if is_cube:
+        return _tile_cube(path, name, options)
     if is_gsm:
         return gsm.read_gsm2008(path, nside=options.nside)
     if is_skyh5:

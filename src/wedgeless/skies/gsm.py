@@ -38,8 +38,7 @@ class PrincipalComponents:
         return np.einsum("fc,rc->fr", scale_jy[:, None] * values[:, 1:], self.maps[rows])
 
 
-def read_gsm2008(path: Path, *, nside: int | None = None) -> Sky:
-    """The model locked to the 408 MHz survey, at the file's resolution or averaged to `nside`."""
+def read_components(path: Path) -> tuple[Floats, Floats]:
     with h5py.File(path) as file:
         maps, table = (np.asarray(file.get(key, []), float) for key in (MAPS_DATASET, "components"))
     shaped = maps.ndim == table.ndim == 2 and (maps.shape[1], table.shape[1]) == (3, 5)
@@ -48,6 +47,12 @@ def read_gsm2008(path: Path, *, nside: int | None = None) -> Sky:
             f"'{path}' is not a whole GSM2008 component file: it needs finite datasets "
             f"'{MAPS_DATASET}' (pixels x 3) and 'components' (frequencies x 5)."
         )
+    return maps, table
+
+
+def read_gsm2008(path: Path, *, nside: int | None = None) -> Sky:
+    """The model locked to the 408 MHz survey, at the file's resolution or averaged to `nside`."""
+    maps, table = read_components(path)
     if nside is not None:
         maps = degrade(maps, nside, str(path))
     nside = nside_of(len(maps), str(path))

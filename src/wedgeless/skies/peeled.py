@@ -24,24 +24,23 @@ _SOURCES = {
 _MATCH_RADIUS_RAD = np.radians(0.5)
 
 
-def add_peeled(sky: Sky) -> Sky:
+def add_peeled(sky: Sky, *, match: bool = True) -> Sky:
     """Add the ten sources, as points, to a catalogue.
 
-    One is skipped, with a warning, if the catalogue has half its flux within half a degree.
+    With `match`, one is skipped, with a warning, if half its flux lies within half a degree.
     """
     if sky.nside is not None or not isinstance(sky.spectra, PowerLaws):
         raise WedgelessError(
             f"The peeled sources can join a catalogue of power laws, which '{sky.name}' is not."
         )
-    from astropy.coordinates import angular_separation
-
     added, present = {}, []
     for name, (ra_deg, dec_deg, flux_jy, freq_mhz, index) in _SOURCES.items():
         ra, dec = np.radians([ra_deg, dec_deg])
         strip = np.flatnonzero(np.abs(sky.dec_rad - dec) < _MATCH_RADIUS_RAD)
-        apart = angular_separation(ra, dec, sky.ra_rad[strip], sky.dec_rad[strip])
+        east = (sky.ra_rad[strip] - ra + np.pi) % (2 * np.pi) - np.pi
+        apart = np.hypot(east * np.cos(dec), sky.dec_rad[strip] - dec)
         nearby_jy = sky.flux_jy(np.array([freq_mhz * 1e6]), strip[apart < _MATCH_RADIUS_RAD]).sum()
-        if nearby_jy > flux_jy / 2:
+        if match and nearby_jy > flux_jy / 2:
             present.append(name)
         else:
             added[name] = (ra, dec, flux_jy, freq_mhz * 1e6, index)

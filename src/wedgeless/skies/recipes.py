@@ -1,6 +1,7 @@
 """Sky recipes: TOML files that name a kind of sky and give its parameters."""
 
 import tomllib
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Self
@@ -10,10 +11,17 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from wedgeless.errors import WedgelessError
 from wedgeless.settings import nearest_hint, require_choice
-from wedgeless.skies import foregrounds
+from wedgeless.skies import downloads, foregrounds
+from wedgeless.skies.coeval import Coevals, run_21cmfast
+from wedgeless.skies.eor import read_power_table
+from wedgeless.skies.files import read_sky_file
+from wedgeless.skies.gaussian import GaussianField
+from wedgeless.skies.lightcone import lightcone_sky
 from wedgeless.skies.options import SkyOptions
 from wedgeless.skies.peeled import add_peeled
 from wedgeless.skies.sky import Sky
+from wedgeless.skies.tiled import TiledField
+from wedgeless.storage import file_checksum, packaged_folder, require_file
 from wedgeless.tables import read_text
 
 Positive = Annotated[float, Field(gt=0)]
@@ -21,7 +29,7 @@ Count = Annotated[int, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0)]
 
 
-class Recipe(BaseModel):
+class Recipe(BaseModel, ABC):
     """What all recipes have. `folder` is where the recipe's file is."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -35,8 +43,8 @@ class Recipe(BaseModel):
         """The files that the sky depends on."""
         return []
 
-    def build(self, options: SkyOptions) -> Sky:
-        raise NotImplementedError
+    @abstractmethod
+    def build(self, options: SkyOptions) -> Sky: ...
 
 
 class SourceCounts(Recipe):
@@ -66,7 +74,7 @@ class SourceCounts(Recipe):
             index_scatter=self.index_scatter,
             rng=np.random.default_rng(self.seed),
         )
-        return add_peeled(sky) if self.bright_sources else sky
+        return add_peeled(sky, match=False) if self.bright_sources else sky
 
 
 class Synchrotron(Recipe):
@@ -88,9 +96,69 @@ class Synchrotron(Recipe):
         )
 
 
+class Gaussian(Recipe):
+    seed: Seed
+    nside: Count
+    table: str
+
+    def inputs(self) -> list[Path]:
+        """The table is beside the recipe, or else one of the package's."""
+        places = [folder / self.table for folder in (self.folder, packaged_folder("skymodels"))]
+        return [require_file(next(filter(Path.is_file, places), places[0]), "power table")]
+
+    def build(self, options: SkyOptions) -> Sky:
+        field = GaussianField(read_power_table(self.inputs()[0]), self.seed)
+        return lightcone_sky(field, self.name, nside=self.nside)
+
+
+class Simulated(Recipe):
+    seed: Seed
+    nside: Count
+    template: str
+    box_mpc: Positive
+    cells: int = Field(ge=8)
+    lowest_redshift: float = Field(gt=0, lt=30)
+    redshift_step: float = Field(gt=1)
+    parameters: dict[str, bool | int | float | str] = Field(default_factory=dict)
+
+    def cubes(self) -> Coevals:
+        return run_21cmfast(**self.model_dump(exclude={*Recipe.model_fields, "nside"}))
+
+    def build(self, options: SkyOptions) -> Sky:
+        return lightcone_sky(TiledField(self.cubes()), self.name, nside=self.nside)
+
+
+class Gleam(Recipe):
+    file: str
+    servers: tuple[str, ...] = Field(min_length=1)
+    least_rows: Count
+
+    def inputs(self) -> list[Path]:
+        return [downloads.fetch_gleam(self.file, self.servers, self.least_rows)]
+
+    def build(self, options: SkyOptions) -> Sky:
+        return read_sky_file(self.inputs()[0], options)
+
+
+class Gsm2008(Recipe):
+    file: str
+    urls: tuple[str, ...] = Field(min_length=1)
+    nside: Count
+
+    def inputs(self) -> list[Path]:
+        return [downloads.fetch_gsm2008(self.file, self.urls)]
+
+    def build(self, options: SkyOptions) -> Sky:
+        return read_sky_file(self.inputs()[0], replace(options, nside=self.nside))
+
+
 _KINDS: dict[str, type[Recipe]] = {
     "source-counts": SourceCounts,
     "synchrotron": Synchrotron,
+    "gaussian": Gaussian,
+    "21cmfast": Simulated,
+    "gleam": Gleam,
+    "gsm2008": Gsm2008,
 }
 
 
@@ -122,4 +190,6 @@ def read_recipe(path: Path, options: SkyOptions) -> Recipe:
 def build_sky(recipe: Recipe, options: SkyOptions) -> Sky:
     sky = recipe.build(options)
     settings = recipe.model_dump(mode="json", exclude={"name", "origin"})
-    return replace(sky, name=recipe.name, provenance={"recipe": settings} | sky.provenance)
+    inputs = {path.name: file_checksum(path) for path in recipe.inputs()}
+    origin = {"recipe": settings, "input_sha256": inputs}
+    return replace(sky, name=recipe.name, provenance=origin | sky.provenance)

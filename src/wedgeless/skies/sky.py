@@ -1,6 +1,6 @@
 """A sky as the simulator sees it: unpolarised components with a flux at any frequency."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -64,6 +64,13 @@ class Sky:
     def label(self) -> str:
         """The name for tables and figures."""
         return f"{self.name} (synthetic)" if self.synthetic else self.name
+
+    def sampled_for(self, channel_width_hz: float, longest_wavelengths: float) -> "Sky":
+        """This sky for one observation. Only the EoR changes: it keeps what channels resolve."""
+        resample = getattr(self.spectra, "sampled_for", None)
+        if resample is None:
+            return self
+        return replace(self, spectra=resample(channel_width_hz, longest_wavelengths))
 
     def flux_jy(self, freqs_hz: Floats, rows: Ints | None = None) -> Floats:
         """Stokes I with shape (frequency, component), of all components or of `rows`."""

@@ -1,0 +1,60 @@
+"""Make the EoR power table: python -m wedgeless.skies.eortable RECIPE.toml TABLE.csv"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from wedgeless.arrays import Floats
+from wedgeless.skies.coeval import Coevals, wavenumbers
+from wedgeless.skies.eor import COLUMNS, PowerTable
+from wedgeless.skies.options import SkyOptions
+from wedgeless.skies.recipes import Simulated, read_recipe
+from wedgeless.storage import write_text
+
+_BIN_RATIO = 1.25
+
+
+def measure_power(cubes: Coevals) -> PowerTable:
+    """The spherically averaged Delta^2 of each cube, up to the Nyquist wavenumber."""
+    assert cubes.redshifts is not None
+    cells = cubes.brightness_mk.shape[-1]
+    modes = np.sqrt(sum(axis**2 for axis in wavenumbers(cells, half=False))).ravel()
+    used = (modes > 0) & (modes <= cells / 2)
+    # The first bin takes the 26 modes around zero, since narrower bins there hold too few.
+    edges = 1.9 * _BIN_RATIO ** np.arange(np.log(cells / 2 / 1.9) / np.log(_BIN_RATIO))
+    bins = np.unique(np.digitize(modes[used], edges), return_inverse=True)[1]
+
+    def binned(values: Floats) -> Floats:
+        return np.bincount(bins, values.ravel()[used]) / np.bincount(bins)
+
+    # Delta^2 = k^3 V |mean of T exp(-i k.x)|^2 / (2 pi^2), and k^3 V = (2 pi mode)^3.
+    delta2 = [
+        binned(4 * np.pi * modes**3 * np.abs(np.fft.fftn(cube, norm="forward")).ravel() ** 2)
+        for cube in cubes.brightness_mk
+    ]
+    k_h_mpc = 2 * np.pi * binned(modes) / (cubes.box_mpc * cubes.hubble_h)
+    return PowerTable(cubes.redshifts, k_h_mpc, np.array(delta2))
+
+
+def write_table(recipe_path: Path, table_path: Path) -> None:
+    recipe = read_recipe(recipe_path, SkyOptions())
+    if not isinstance(recipe, Simulated):
+        sys.exit(f"'{recipe_path}' is not a recipe of kind 21cmfast.")
+    table = measure_power(recipe.cubes())
+    lines = [
+        f"# Simulated with 21cmFAST: template {recipe.template}, {recipe.box_mpc:g} Mpc, "
+        f"{recipe.cells}^3 cells, seed {recipe.seed}.",
+        f"# Made from {recipe_path.name} by python -m wedgeless.skies.eortable",
+        ",".join(COLUMNS),
+    ]
+    for redshift, row in zip(table.redshifts, table.table_mk2, strict=True):
+        pairs = zip(table.k_h_mpc, row, strict=True)
+        lines += [f"{redshift:.3f},{k:.4g},{delta2:.4g}" for k, delta2 in pairs]
+    write_text(table_path, "\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    write_table(Path(sys.argv[1]), Path(sys.argv[2]))
