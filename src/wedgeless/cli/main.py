@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from wedgeless.cli import inspect, layout
+from wedgeless.cli import convert, inspect, layout, pspec, simulate
 from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.version import __version__
 
@@ -20,6 +20,9 @@ app = typer.Typer(
 )
 app.add_typer(layout.app, name="layout")
 app.command()(inspect.inspect)
+app.command()(simulate.simulate)
+app.command()(pspec.pspec)
+app.command()(convert.convert)
 
 
 def _print_version(wanted: bool) -> None:

@@ -100,6 +100,11 @@ def select_baselines(
             f"No baseline between the {len(rows)} working antennas is {range_m[0]:g} to "
             f"{range_m[1]:g} m long. Set --min-baseline and --max-baseline to suit the layout."
         )
+    return grouped(positions_m, pairs, tolerance_m)
+
+
+def grouped(positions_m: Floats, pairs: Ints, tolerance_m: float) -> Baselines:
+    """Pairs, each given with its lower row first, in the package's one order and conjugation."""
     group, reverse = redundant_groups(vectors_m(positions_m, pairs), tolerance_m)
     order = np.lexsort((pairs[:, 0] * len(positions_m) + pairs[:, 1], group))
     pairs = np.where(reverse[:, None], pairs[:, ::-1], pairs)

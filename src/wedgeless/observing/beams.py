@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-from scipy.special import j1
 
 from wedgeless.arrays import Floats
 from wedgeless.errors import WedgelessError
@@ -35,6 +34,8 @@ class AiryBeam:
         return repr(self)
 
     def power(self, directions: Floats, freq_hz: float) -> Floats:
+        from scipy.special import j1
+
         scale = np.pi * self.diameter_m * freq_hz / SPEED_OF_LIGHT_M_S
         x = np.maximum(scale * _sine_of_zenith_angle(directions), 1e-30)
         return (2 * j1(x) / x) ** 2

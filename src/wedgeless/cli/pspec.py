@@ -1,0 +1,51 @@
+"""`wedgeless pspec`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wedgeless.cli.options import Typed, with_settings
+from wedgeless.cli.visibility_options import chosen_noise, separate_output
+from wedgeless.observing.noise import Noise
+from wedgeless.observing.reading import Reading
+from wedgeless.settings import from_typed
+from wedgeless.spectra.analysis import Analysis
+
+
+@with_settings(Analysis, Reading, Noise)
+def pspec(
+    file: Annotated[Path, typer.Argument(help="Visibilities, as uvh5 or uvfits.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The spectrum file (HDF5).")],
+    expected_noise: Annotated[
+        bool, typer.Option("--expected-noise", help="Also store the thermal noise's spectrum.")
+    ] = False,
+    *,
+    typed: Typed,
+) -> None:
+    """Estimate the power spectrum of a visibility file, and print its wedge level."""
+    from wedgeless.observing.files import read_visibilities
+    from wedgeless.observing.observation import reference_wavelength_m
+    from wedgeless.spectra.estimate import power_spectrum
+    from wedgeless.spectra.files import write_spectrum
+
+    noise = chosen_noise(typed, expected_noise, "--expected-noise")
+    # Report a mistyped setting before the file is read. Only it can say what 'lambda' means.
+    from_typed(Analysis, {key: typed[key] for key in typed if "baseline" not in key})
+    output = separate_output(output, file)
+    visibilities = read_visibilities(file, options=from_typed(Reading, typed))
+    analysis = from_typed(Analysis, typed, reference_wavelength_m(visibilities.design))
+    spectrum = power_spectrum(visibilities, analysis, noise=noise)
+    write_spectrum(spectrum, output)
+    if "repair" in spectrum.provenance:
+        print(spectrum.provenance["repair"]["summary"])
+    where = f"at k_perp = {spectrum.k_perp[spectrum.cut_row()]:.4f} h/Mpc"
+    print(
+        f"Wedge level of {spectrum.array_label} on {spectrum.sky_label}: "
+        f"{spectrum.wedge_level():.3g} mK^2 {where}, by the {spectrum.estimator} estimator."
+    )
+    if spectrum.noise is not None:
+        level = replace(spectrum, power=spectrum.noise).wedge_level()
+        print(f"Expected thermal noise in the same bins: {level:.3g} mK^2.")
+    print(f"Wrote {output}")
