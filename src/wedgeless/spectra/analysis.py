@@ -63,10 +63,29 @@ class Analysis:
         "k_perp of the wedge cut, in h/Mpc. [default: the middle of the baseline range]",
     )
     buffer_s: float = setting(200e-9, "buffer", "delay", "The wedge's margin beyond the horizon.")
+    kernel: str = setting("beam", "kernel", "name", "The gridded kernel: beam or gaussian.")
+    kernel_floor: float = setting(
+        0.01, "kernel_floor", "fraction", "Cut the gridded kernel at this share of its peak."
+    )
+    uv_weights: str = setting(
+        "channel", "uv_weights", "name", "Divide gridded data by the weights of: channel or band."
+    )
+    mean: str = setting("remove", "mean", "name", "Each gridded cell's mean: remove or keep.")
+    spacing: str = setting(
+        "comoving", "channel_spacing", "name", "Gridded channels lie at: comoving or even steps."
+    )
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
         require_choice("weighting", self.weighting, ("uniform", "natural"))
+        require_choice("kernel", self.kernel, ("beam", "gaussian"))
+        require_choice("way to divide by uv weights", self.uv_weights, ("channel", "band"))
+        require_choice("way to treat the mean", self.mean, ("remove", "keep"))
+        require_choice("channel spacing", self.spacing, ("comoving", "even"))
+        if not 1e-16 <= self.kernel_floor <= 0.5:
+            raise WedgelessError(
+                f"The kernel's floor must be 1e-16 to 0.5, not {self.kernel_floor:g}."
+            )
         for text in (self.taper, *self.tapers):
             parse_taper(text)
         require_range(self.shortest_m, self.longest_m)

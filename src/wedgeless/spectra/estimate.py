@@ -15,6 +15,7 @@ from wedgeless.observing.visibilities import Visibilities
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.delay import delay_power
 from wedgeless.spectra.field import Field
+from wedgeless.spectra.gridded import gridded_power
 from wedgeless.spectra.image import image_power
 from wedgeless.spectra.maps import Cube, Mapper
 from wedgeless.spectra.repair import repair
@@ -55,7 +56,11 @@ def _estimate(
     noise: Noise | None,
     cache: Path | None,
 ) -> BinnedPower:
-    estimators = {"image": image_power, "delay": delay_power}
+    if analysis.estimator == "hera-pspec":
+        from wedgeless.spectra.hera import hera_power
+
+        return hera_power(visibilities, analysis, edges, noise, cache)
+    estimators = {"image": image_power, "delay": delay_power, "gridded": gridded_power}
     return estimators[analysis.estimator](visibilities, analysis, edges, noise, cache)
 
 

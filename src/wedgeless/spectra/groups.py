@@ -13,7 +13,7 @@ from wedgeless.errors import WedgelessError
 from wedgeless.observing.baselines import redundant_groups
 from wedgeless.observing.beams import solid_angles_sr
 from wedgeless.observing.noise import Noise
-from wedgeless.observing.visibilities import Visibilities, compact
+from wedgeless.observing.visibilities import Visibilities
 from wedgeless.spectra.field import sum_in_bins
 from wedgeless.units import SPEED_OF_LIGHT_M_S
 
@@ -62,6 +62,12 @@ def average_copies(visibilities: Visibilities) -> Visibilities:
     )
 
 
+def group_weights(groups: Visibilities, weighting: str) -> Floats:
+    """`weights.visibility_weights` for rows that are whole groups, without regrouping them."""
+    samples = groups.compact_samples
+    return samples * groups.stands_for if weighting == "natural" else 1.0 * (samples > 0)
+
+
 def independent_sky_modes(
     uv: Floats, weights: Floats, footprint_area: float, k_perp: Floats, edges: Floats
 ) -> Floats:
@@ -98,10 +104,8 @@ class GroupSpectra:
         cls, visibilities: Visibilities, weighting: str, window: Floats, edges: Floats
     ) -> "GroupSpectra":
         groups = average_copies(visibilities)
-        samples = groups.compact_samples
-        counts = samples * groups.stands_for if weighting == "natural" else 1.0 * (samples > 0)
         # As in a map, a weight multiplies the visibility, so its square weights the power.
-        weights = over_channels(window**2, compact(counts) ** 2)
+        weights = over_channels(window**2, group_weights(groups, weighting) ** 2)
         k_perp = (
             np.linalg.norm(groups.design_m, axis=1) * BandGeometry.of(groups.freqs_hz).k_perp_per_m
         )
