@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,6 +61,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def file_stem(label: str) -> str:
+    """A user's label as part of a file name that is safe on any system."""
+    return re.sub(r"[^a-z0-9]+", "-", label.lower()).strip("-")[:60] or "unnamed"
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from wedgeless.cli import convert, inspect, layout, pspec, simulate
+from wedgeless.cli import compare, convert, inspect, layout, pspec, simulate
 from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.version import __version__
 
@@ -18,6 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+app.command()(compare.compare)
 app.add_typer(layout.app, name="layout")
 app.command()(inspect.inspect)
 app.command()(simulate.simulate)

@@ -1,6 +1,7 @@
 """An antenna's power response, which is 1 at its peak."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Protocol
 
@@ -88,16 +89,18 @@ def power_above_horizon(beam: Beam, directions: Floats, freq_hz: float) -> Float
     return power
 
 
+@cache
+def _hemisphere() -> tuple[Floats, Floats]:
+    """Directions and their solid angles, for integrals over the sky."""
+    nodes, weights = roots_legendre(192)
+    zenith_angle, azimuth = np.meshgrid((nodes + 1) * np.pi / 4, np.arange(32) * np.pi / 16)
+    sine = np.sin(zenith_angle)
+    parts = sine * np.sin(azimuth), sine * np.cos(azimuth), np.cos(zenith_angle)
+    return np.stack(parts, axis=-1).reshape(-1, 3), (weights * sine * np.pi**2 / 64).ravel()
+
+
 def solid_angles_sr(beam: Beam, freq_hz: float) -> tuple[float, float]:
     """The integrals over the sky of the response and of its square."""
-    nodes, weights = np.polynomial.legendre.leggauss(256)
-    zenith_angle, azimuth = np.meshgrid(
-        (nodes + 1) * np.pi / 4, np.arange(48) * 2 * np.pi / 48, sparse=True
-    )
-    sine = np.sin(zenith_angle)
-    parts = np.broadcast_arrays(
-        sine * np.sin(azimuth), sine * np.cos(azimuth), np.cos(zenith_angle)
-    )
-    power = beam.power(np.stack(parts, axis=-1).reshape(-1, 3), freq_hz).reshape(48, -1)
-    area_sr = weights * sine * (np.pi / 4) * (2 * np.pi / 48)
+    directions, area_sr = _hemisphere()
+    power = beam.power(directions, freq_hz)
     return float(np.sum(power * area_sr)), float(np.sum(power**2 * area_sr))

@@ -35,7 +35,8 @@ class Field:
         middle_jd = float(times_jd[np.argmin(np.abs(times_jd - np.median(times_jd)))])
         if abs(np.median(times_jd) - middle_jd) * 86400 <= visibilities.integration_s:
             middle_jd = float(np.median(times_jd))
-        longest_m = np.linalg.norm(visibilities.design_m, axis=1).max()
+        # The range, not the baselines that happen to be there, so that arrays share their bins.
+        longest_m = visibilities.range_m[1]
         wavelengths = longest_m * visibilities.freqs_hz[-1] / SPEED_OF_LIGHT_M_S
         needed = 2 * math.ceil(extent_rad * wavelengths)
         pixels = analysis.pixels or max(PAPER_PIXELS, needed)

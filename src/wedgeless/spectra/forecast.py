@@ -7,19 +7,22 @@ import numpy as np
 
 from wedgeless.arrays import Bools, Floats
 from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.skies.eor import eor_delta2_mk2
 from wedgeless.spectra.spectrum import Spectrum
 
 Signal = Callable[[Floats, float], Floats]
-"""Delta^2 in mK^2, given k in h/Mpc and the redshift."""
+"""Delta^2 in mK^2, given k in h/Mpc and the redshift. NaN where it is unknown."""
 
 
 def signal_power(spectrum: Spectrum, signal: Signal | None = None) -> Floats:
     """The signal in mK^2 (Mpc/h)^3 at each bin's centre. By default, the package's EoR model."""
-    if signal is None:
-        from wedgeless.skies.eor import eor_delta2_mk2
+    delta2_mk2 = (signal or eor_delta2_mk2)(spectrum.k, spectrum.geometry.redshift)
+    return delta2_mk2 / spectrum.to_delta2_mk2(np.ones(spectrum.power.shape))
 
-        signal = eor_delta2_mk2
-    return signal(spectrum.k, spectrum.geometry.redshift) * 2 * np.pi**2 / spectrum.k**3
+
+def signal_level(spectrum: Spectrum, signal: Signal | None = None) -> float:
+    """The signal's mean Delta^2 in mK^2, over the bins of `spectrum.wedge_level()`."""
+    return spectrum.wedge_mean(spectrum.to_delta2_mk2(signal_power(spectrum, signal)))
 
 
 def clean_modes(foregrounds: Spectrum, signal: Signal | None = None, *, margin: float = 1) -> Bools:
@@ -36,8 +39,12 @@ def clean_modes(foregrounds: Spectrum, signal: Signal | None = None, *, margin: 
 def wedge_share_below_eor(
     foregrounds: Spectrum, signal: Signal | None = None, *, margin: float = 1
 ) -> float:
-    """The share of the measured wedge's modes that are clean. NaN if no wedge is measured."""
-    modes = np.where(foregrounds.wedge & np.isfinite(foregrounds.power), foregrounds.modes, 0)
+    """The clean share of the wedge's modes, among those where foregrounds and signal are known.
+
+    NaN if there are none.
+    """
+    known = np.isfinite(foregrounds.power + signal_power(foregrounds, signal))
+    modes = np.where(foregrounds.wedge & known, foregrounds.modes, 0)
     clean = clean_modes(foregrounds, signal, margin=margin)
     return float(modes[clean].sum() / modes.sum()) if modes.any() else math.nan
 
@@ -61,6 +68,8 @@ def detection_significance(
             "Pass noise= to power_spectrum."
         )
     power = signal_power(foregrounds, signal)
+    if np.isnan(power + foregrounds.power).all():
+        return math.nan
     # The power of one complex Gaussian mode scatters by its mean: signal, noise and foregrounds.
     per_mode = power / (power + foregrounds.noise + foregrounds.power)
     clean = clean_modes(foregrounds, signal, margin=margin)

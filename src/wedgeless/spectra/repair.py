@@ -24,6 +24,10 @@ _WARN_ABOVE_NOISE_GAIN = 10
 _WARN_BELOW_IMPROVEMENT = 100
 
 
+class UnrepairableError(WedgelessError):
+    """The array has no lattice, or is too sparse or too damaged."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class RepairReport:
     """What a repair did.
@@ -75,13 +79,13 @@ def _usable_lattice(visibilities: Visibilities, analysis: Analysis) -> Lattice:
     if analysis.repair_cell_m is not None:
         lattice = Lattice(analysis.repair_cell_m, cast(LatticeKind, analysis.repair_lattice))
     if lattice is None:
-        raise WedgelessError(
+        raise UnrepairableError(
             f"'{label}' cannot be repaired: its baselines lie on no lattice. If these are "
             "surveyed positions of a lattice design, give that with --repair-cell."
         )
     limit_m = _SPARSEST_CELL[lattice.kind] * SPEED_OF_LIGHT_M_S / visibilities.freqs_hz[-1]
     if lattice.cell_m >= limit_m:
-        raise WedgelessError(
+        raise UnrepairableError(
             f"'{label}' is too sparse to repair: its lattice has {lattice.cell_m:.3g} m cells, and "
             f"samples predict one another in this band only below {limit_m:.3g} m."
         )
@@ -147,7 +151,7 @@ def _report(snapshots: list[_Snapshot], targets_m: Floats) -> RepairReport:
 def _judge(report: RepairReport, visibilities: Visibilities) -> None:
     label, unfilled = visibilities.design.label, len(report.unfilled_m)
     if report.error_after > max(report.error_before / 2, 1e-10) and unfilled > report.cells / 100:
-        raise WedgelessError(
+        raise UnrepairableError(
             f"'{label}' is too damaged to repair: {unfilled:,} of its {report.cells:,} lattice "
             f"points from {visibilities.range_m[0]:g} to {visibilities.range_m[1]:g} m cannot be "
             "predicted. Narrow the baseline range to where it is nearly complete."
@@ -187,7 +191,7 @@ def repair(
     targets = lattice.half_annulus(*visibilities.range_m)
     shape = (*visibilities.data_jy.shape[:2], len(targets))
     if not 0 < len(targets) < 4 * len(visibilities.design_m):
-        raise WedgelessError(
+        raise UnrepairableError(
             f"'{visibilities.design.label}' is too sparse to repair: {len(visibilities.design_m):,}"
             f" baselines for {len(targets):,} lattice points in range."
         )

@@ -1,0 +1,88 @@
+"""`wedgeless compare`."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from wedgeless.cli.layout_options import FrameOption, SiteOption, load_layout
+from wedgeless.cli.options import SeedOption, Typed, with_settings
+from wedgeless.cli.sky_options import SkiesOption, sky_from_flags
+from wedgeless.cli.tables import print_table
+from wedgeless.layouts.faults import Faults
+from wedgeless.observing.observation import Observation
+from wedgeless.settings import from_typed
+from wedgeless.skies.options import SkyOptions
+from wedgeless.spectra.analysis import Analysis
+from wedgeless.storage import writable_folder
+
+
+def _shown(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "n/a"
+
+
+def _print_results(rows: list[dict[str, Any]]) -> None:
+    print_table(
+        ["Sky", "Array", "Antennas", "Baselines", "Wedge level", "Suppression", "Below EoR"],
+        [
+            [
+                row["sky"],
+                row["array"],
+                f"{row['antennas']:,}",
+                f"{row['baselines']:,}",
+                _shown(row["log10_wedge_level"], ".1f"),
+                _shown(row["suppression_orders"], ".1f"),
+                _shown(row["wedge_share_below_eor"], ".0%"),
+            ]
+            for row in rows
+        ],
+        text_columns=2,
+    )
+    first = rows[0]
+    print(
+        f"\nWedge level: log10 of Delta^2 in mK^2 at k_perp = {first['cut_k_perp']:.4f} h/Mpc. "
+        f"The EoR signal's is {_shown(math.log10(first['eor_level_mk2']), '.1f')}.\n"
+        f"Suppression: orders of magnitude below {first['array']}.\n"
+        "Below EoR: the share of wedge modes whose foregrounds lie below that signal."
+    )
+
+
+@with_settings(Analysis, Observation, Faults, SkyOptions)
+def compare(
+    sky: SkiesOption = None,
+    layout: Annotated[
+        list[Path] | None, typer.Option(help="Add an array of your own. Repeat for several.")
+    ] = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
+        "wedgeless-compare"
+    ),
+    paper_arrays: Annotated[
+        bool, typer.Option(help="Include the hexagonal, random and RULES arrays.")
+    ] = True,
+    seed: SeedOption = 0,
+    site: SiteOption = None,
+    frame: FrameOption = None,
+    *,
+    typed: Typed,
+) -> None:
+    """Compare the wedges of hexagonal, random and RULES arrays, and of your own.
+
+    Without --sky, the two synthetic skies gleam-like and gsm-like are used.
+    """
+    observation, faults = from_typed(Observation, typed), from_typed(Faults, typed)
+    analysis = from_typed(Analysis, typed)
+
+    from wedgeless.studies import compare as comparing
+
+    own = [replace(load_layout(path, site, frame), label=path.stem) for path in layout or []]
+    skies = [sky_from_flags(name, typed) for name in sky or comparing.DEFAULT_SKIES]
+    output = writable_folder(output)
+    layouts = (comparing.paper_arrays(observation, seed=seed) if paper_arrays else []) + own
+    comparison = comparing.compare(
+        layouts, skies, observation=observation, analysis=analysis, faults=faults, seed=seed
+    )
+    comparison.write(output)
+    _print_results(comparison.table())
+    print(f"Wrote summary.json, spectra and figures in {output}")

@@ -1,0 +1,80 @@
+"""Cylindrical power spectra, side by side on one colour scale."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from wedgeless.plots.style import COLOUR_MAP, COLOURS, COLUMN_IN, PAGE_IN, literal, styled_figure
+from wedgeless.spectra.spectrum import Spectrum
+
+K_PERP_LABEL = r"$k_\perp$ [$h\,\mathrm{Mpc}^{-1}$]"
+K_PAR_LABEL = r"$k_\parallel$ [$h\,\mathrm{Mpc}^{-1}$]"
+DELTA2_LABEL = r"$\Delta^2$ [mK$^2$]"
+_CUT_COLOUR = COLOURS[4]
+
+
+def _colour_scale(spectra: Sequence[Spectrum]) -> LogNorm:
+    values = np.concatenate([spectrum.delta2_mk2.ravel() for spectrum in spectra])
+    values = values[values > 0]
+    if len(values) == 0:
+        return LogNorm(1, 10)
+    low, high = np.log10(np.percentile(values, [2, 100]))
+    return LogNorm(10 ** np.floor(low), 10 ** np.floor(high + 1))
+
+
+def _scaled_by(factor: float) -> tuple[Any, Any]:
+    return (lambda value: value * factor), (lambda value: value / factor)
+
+
+def _draw(axes: Axes, spectrum: Spectrum, scale: LogNorm) -> Any:
+    edges, step = spectrum.k_perp_edges, spectrum.k_par[1]
+    k_par_edges = np.maximum(step * (np.arange(len(spectrum.k_par) + 1) - 0.5), 0)
+    # Exact zeros would be masked on a log scale and pass for unmeasured.
+    values = np.maximum(spectrum.delta2_mk2, np.finfo(float).tiny).T
+    colours = mpl.colormaps[COLOUR_MAP].with_extremes(bad="0.85")
+    mesh = axes.pcolormesh(edges, k_par_edges, values, norm=scale, cmap=colours, rasterized=True)
+    horizon = spectrum.geometry.horizon_slope * edges
+    margin = spectrum.geometry.k_par_per_s * spectrum.buffer_s
+    axes.plot(edges, horizon, color="k", lw=0.9, label="horizon")
+    buffer_label = f"+{spectrum.buffer_s * 1e9:g} ns"
+    axes.plot(edges, horizon + margin, color="k", lw=0.9, ls="--", label=buffer_label)
+    axes.axvline(spectrum.k_perp[spectrum.cut_row()], color=_CUT_COLOUR, lw=1, label="cut")
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, k_par_edges[-1]))
+    return mesh
+
+
+def spectra_figure(
+    rows: Sequence[Sequence[Spectrum]], titles: Sequence[str] | None = None
+) -> Figure:
+    """One row of panels for each sky, and one column for each title (by default, each array)."""
+    titles = titles or [spectrum.array_label for spectrum in rows[0]]
+    width_in = max(COLUMN_IN, min(PAGE_IN, 1.6 + 1.9 * len(titles)), 1.6 + 1.3 * len(titles))
+    scale = _colour_scale([spectrum for row in rows for spectrum in row])
+    with styled_figure(width_in, 1.1 + 1.85 * len(rows)) as figure:
+        grid = figure.subplots(len(rows), len(titles), squeeze=False, sharex="col", sharey=True)
+        for (row, column), axes in np.ndenumerate(grid):
+            spectrum = rows[row][column]
+            mesh, geometry = _draw(axes, spectrum, scale), spectrum.geometry
+            if row == 0:
+                top = axes.secondary_xaxis("top", _scaled_by(1 / geometry.k_perp_per_m))
+                top.set_xlabel("Baseline [m]")
+                axes.set_title(literal(titles[column]), fontweight="bold")
+            if row == len(rows) - 1:
+                axes.set_xlabel(K_PERP_LABEL)
+            if column == 0:
+                axes.set_ylabel(f"{literal(spectrum.sky_label)}\n{K_PAR_LABEL}")
+            if column == len(titles) - 1:
+                right = axes.secondary_yaxis("right", _scaled_by(1e9 / geometry.k_par_per_s))
+                right.set_ylabel("Delay [ns]")
+        bar = figure.colorbar(mesh, ax=grid, label=DELTA2_LABEL, extend="min", aspect=30, pad=0.02)
+        bar.set_ticks(LogLocator(numticks=8))
+        handles, labels = grid[0, 0].get_legend_handles_labels()
+        handles.append(mpl.patches.Patch(color="0.85"))
+        figure.legend(handles, [*labels, "unmeasured"], loc="outside lower center", ncols=4)
+    return figure

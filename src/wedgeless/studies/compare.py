@@ -1,0 +1,167 @@
+"""Several arrays on the same skies."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from wedgeless.errors import WedgelessError, warn
+from wedgeless.layouts.faults import Faults
+from wedgeless.layouts.hexagonal import hexagonal_layout
+from wedgeless.layouts.layout import Layout
+from wedgeless.layouts.rules import rules_layout
+from wedgeless.layouts.scattered import random_layout
+from wedgeless.observing.observation import (
+    PAPER_DIAMETER_M,
+    PAPER_RANGE_M,
+    Observation,
+    chosen_range_m,
+    design_range_m,
+)
+from wedgeless.observing.simulate import simulate
+from wedgeless.plots.cuts import Curve, cuts_figure
+from wedgeless.plots.spectra import spectra_figure
+from wedgeless.plots.style import save_figure
+from wedgeless.progress import progress_bar
+from wedgeless.settings import PAPER_WAVELENGTH_M
+from wedgeless.site import HERA_SITE
+from wedgeless.skies.load import load_sky
+from wedgeless.skies.sky import Sky
+from wedgeless.spectra.analysis import Analysis
+from wedgeless.spectra.estimate import power_spectrum
+from wedgeless.spectra.files import write_spectrum
+from wedgeless.spectra.forecast import signal_level, wedge_share_below_eor
+from wedgeless.spectra.repair import UnrepairableError
+from wedgeless.spectra.spectrum import Spectrum, suppression
+from wedgeless.storage import PathLike, file_stem, stamp, writable_folder, write_json
+
+FORMAT_VERSION = 1
+DEFAULT_SKIES = ("gleam-like", "gsm-like")
+
+
+def distinct(labels: Iterable[str]) -> list[str]:
+    """The labels, with a number added to any that repeats an earlier one."""
+    seen: list[str] = []
+    for label in labels:
+        candidates = (label if n == 1 else f"{label}_{n}" for n in range(1, len(seen) + 2))
+        seen.append(next(name for name in candidates if name not in seen))
+    return seen
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`spectra[sky][array]`. Suppression is measured from the first array."""
+
+    layouts: tuple[Layout, ...]
+    spectra: tuple[tuple[Spectrum, ...], ...]
+
+    def table(self) -> list[dict[str, Any]]:
+        """One row for each sky and array, as in `summary.json`."""
+        return [
+            {
+                "sky": spectrum.sky_label,
+                "synthetic": spectrum.synthetic,
+                "array": layout.label,
+                "antennas": len(layout),
+                "baselines": spectrum.provenance["baselines"],
+                "cut_k_perp": float(spectrum.k_perp[spectrum.cut_row()]),
+                "wedge_level_mk2": (level := spectrum.wedge_level()),
+                "log10_wedge_level": math.log10(level) if level > 0 else math.nan,
+                "suppression_orders": suppression(spectrum, row[0]),
+                "eor_level_mk2": signal_level(spectrum),
+                "wedge_share_below_eor": wedge_share_below_eor(spectrum),
+            }
+            for row in self.spectra
+            for layout, spectrum in zip(self.layouts, row, strict=True)
+        ]
+
+    def write(self, folder: PathLike) -> None:
+        """Write `summary.json`, `spectra/` and `figures/`."""
+        folder = writable_folder(folder)
+        spectra = [spectrum for row in self.spectra for spectrum in row]
+        stems = distinct(f"{file_stem(s.sky_label)}_{file_stem(s.array_label)}" for s in spectra)
+        results = []
+        for spectrum, stem, row in zip(spectra, stems, self.table(), strict=True):
+            write_spectrum(spectrum, folder / "spectra" / f"{stem}.h5")
+            results.append(row | {"spectrum": f"spectra/{stem}.h5", "inputs": spectrum.provenance})
+        save_figure(spectra_figure(self.spectra), folder / "figures" / "spectra")
+        panels = [[Curve(one.array_label, [one]) for one in row] for row in self.spectra]
+        save_figure(cuts_figure(panels), folder / "figures" / "cuts")
+        heading = {"estimator": spectra[0].estimator, "reference_array": self.layouts[0].label}
+        write_json(folder / "summary.json", stamp(FORMAT_VERSION) | heading | {"results": results})
+
+
+def paper_arrays(observation: Observation | None = None, *, seed: int = 0) -> list[Layout]:
+    """The hexagonal, random and RULES arrays, for the observation's dish and baseline range."""
+    observation = observation or Observation()
+    diameter_m = observation.diameter_m or PAPER_DIAMETER_M
+    shortest_m, longest_m = chosen_range_m(
+        observation.shortest_m, observation.longest_m, PAPER_RANGE_M
+    )
+    rules = rules_layout(
+        u_min=max(shortest_m, diameter_m) / PAPER_WAVELENGTH_M,
+        u_max=longest_m / PAPER_WAVELENGTH_M,
+        diameter_m=diameter_m,
+    )
+    hexagonal = hexagonal_layout(len(rules), diameter_m=diameter_m)
+    return [hexagonal, random_layout(rules, seed=seed), rules]
+
+
+def _common(observation: Observation, layouts: Sequence[Layout]) -> Observation:
+    """One site and one baseline range for all, so that only the arrays differ."""
+    low_m, high_m = chosen_range_m(observation.shortest_m, observation.longest_m, PAPER_RANGE_M)
+    for layout in layouts:
+        shortest_m, longest_m = design_range_m(layout)
+        if "u_max" in layout.design and (shortest_m > low_m + 1e-6 or longest_m < high_m - 1e-6):
+            warn(
+                f"'{layout.label}' is designed for baselines of {shortest_m:g} to {longest_m:g} m "
+                f"and is compared over {low_m:g} to {high_m:g} m, where it is not complete."
+            )
+    site = observation.site or HERA_SITE
+    return replace(observation, site=site, shortest_m=low_m, longest_m=high_m)
+
+
+def compare(
+    layouts: Sequence[Layout] | None = None,
+    skies: Sequence[Sky | PathLike] = DEFAULT_SKIES,
+    *,
+    observation: Observation | None = None,
+    analysis: Analysis | None = None,
+    faults: Faults | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """Observe each sky with each array, from one site and over one range of baselines.
+
+    Parameters
+    ----------
+    layouts
+        By default `paper_arrays()`. The first is the reference for suppression.
+    skies
+        Skies, recipe names or files. The default ones are synthetic.
+    analysis
+        With `repair`, an array that cannot be repaired is measured as it is, with a warning.
+    """
+    observation, analysis = observation or Observation(), analysis or Analysis()
+    models = [sky if isinstance(sky, Sky) else load_sky(sky) for sky in skies]
+    layouts = paper_arrays(observation, seed=seed) if layouts is None else layouts
+    if not (layouts and models):
+        raise WedgelessError("A comparison needs at least one array and one sky.")
+    labels = distinct(layout.label for layout in layouts)
+    arrays = tuple(replace(one, label=label) for one, label in zip(layouts, labels, strict=True))
+    names = distinct(sky.name for sky in models)
+    models = [replace(sky, name=name) for sky, name in zip(models, names, strict=True)]
+    observation = _common(observation, arrays)
+    with progress_bar("Comparing", len(arrays) * len(models)) as advance:
+
+        def measure(layout: Layout, sky: Sky) -> Spectrum:
+            visibilities = simulate(layout, sky, observation, faults=faults, seed=seed)
+            try:
+                spectrum = power_spectrum(visibilities, analysis)
+            except UnrepairableError as error:
+                warn(f"{error} It is measured without repair.")
+                spectrum = power_spectrum(visibilities, replace(analysis, repair=False))
+            advance(1)
+            return spectrum
+
+        spectra = tuple(tuple(measure(layout, sky) for layout in arrays) for sky in models)
+    return Comparison(arrays, spectra)
