@@ -13,6 +13,8 @@ from wedgeless.skies.recipes import Simulated, read_recipe
 from wedgeless.storage import write_text
 
 _BIN_RATIO = 1.25
+# The first bin takes the 18 modes around zero, since a narrower one holds too few.
+_FIRST_EDGE = 1.6
 
 
 def measure_power(cubes: Coevals) -> PowerTable:
@@ -21,8 +23,7 @@ def measure_power(cubes: Coevals) -> PowerTable:
     cells = cubes.brightness_mk.shape[-1]
     modes = np.sqrt(sum(axis**2 for axis in wavenumbers(cells, half=False))).ravel()
     used = (modes > 0) & (modes <= cells / 2)
-    # The first bin takes the 26 modes around zero, since narrower bins there hold too few.
-    edges = 1.9 * _BIN_RATIO ** np.arange(np.log(cells / 2 / 1.9) / np.log(_BIN_RATIO))
+    edges = _FIRST_EDGE * _BIN_RATIO ** np.arange(np.log(cells / 2 / _FIRST_EDGE) / np.log(_BIN_RATIO))
     bins = np.unique(np.digitize(modes[used], edges), return_inverse=True)[1]
 
     def binned(values: Floats) -> Floats:

@@ -53,7 +53,7 @@ def read_fits_map(path: Path, name: str, options: SkyOptions) -> Sky:
 
     with fits.open(path) as hdus:
         header = hdus[0].header + hdus[1].header
-        size = header["NAXIS1"] * header["NAXIS2"]
+        size = hdus[1].size
         require_memory(20.0 * size, f"The map '{path}'", "Degrade it first.")
         columns = list(hdus[1].columns)
         explicit = header.get("INDXSCHM") == "EXPLICIT" or columns[0].name.upper() == "PIXEL"
