@@ -22,7 +22,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u2212": "-"}
-_COMMENT_MARKS = ("#", '"#', "%", "//")
+# A spreadsheet's error cells, such as #DIV/0!, start like comments and are not.
+_COMMENT = re.compile(r'\s*"?(?!#[A-Z/0]+[!?]|#N/A)([#%]+|//)')
+_END_COMMENT = re.compile(r"(?<=[\d.])\s*#\s.*|(?<=[\d.])\s+#(?![A-Z/0]+[!?]|N/A)\D.*")
+_SUMMARY_ROW = re.compile(r"\W*(totals?|sum|mean|average)\b", re.IGNORECASE)
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+)*[.,]?(?<!,)|[.,]\d+)([eEdD][-+]?\d+)?")
 _GROUPED = {
@@ -133,7 +136,7 @@ class Table:
         try:
             if self._decimal_mark == "," or "_" in "".join(cells):
                 raise ValueError
-            values = np.array(cells, dtype=float)
+            values = np.fromiter(map(float, cells), float, len(cells))
         except ValueError:
             values = np.array([self._number(index, row) for row in range(len(cells))])
         if not (allow_missing or np.isfinite(values).all()):
@@ -195,13 +198,19 @@ def read_table(path: PathLike, what: str) -> Table:
     widths = Counter(len(_split(row, delimiter)) for row in rows[first : first + 40])
     width = widths.most_common(1)[0][0]
     remarks = [comment for line, comment in comments if line < lines[first]]
-    header = _header(rows[:first], remarks, delimiter, width)
+    header = _header(
+        rows[:first], remarks, delimiter, width, not _split(rows[first], delimiter)[-1]
+    )
     notes = (*rows[:first], *(comment for _, comment in comments))
     # Tables that were joined end to end repeat their header.
     preamble = set(rows[:first])
-    lines = [line for line, row in zip(lines, rows, strict=True) if row not in preamble]
-    rows = [row for row in rows if row not in preamble]
-    columns = _columns(rows, lines, delimiter, len(header) or width, source)
+    rows, lines = rows[first:], lines[first:]
+    if not preamble.isdisjoint(rows):
+        lines = [line for line, row in zip(lines, rows, strict=True) if row not in preamble]
+        rows = [row for row in rows if row not in preamble]
+    if _SUMMARY_ROW.match(rows[-1]):
+        raise WedgelessError(f"Line {lines[-1]} of {source} sums up the others. Remove it.")
+    columns = _columns(rows, lines, delimiter, width, source)
     used = [i for i, cells in enumerate(columns) if any(cells) or (header and header[i])]
     header = [header[i] for i in used] if header else []
     return Table(source, tuple(header), tuple(columns[i] for i in used), lines, notes, delimiter)
@@ -210,14 +219,14 @@ def read_table(path: PathLike, what: str) -> Table:
 def _rows_and_comments(text: str) -> tuple[list[str], list[int], list[tuple[int, str]]]:
     rows, lines, comments = [], [], []
     for line, row in enumerate(text.split("\n"), start=1):
-        content = row.strip(' \t,;|"-=+')
-        if not content:
-            continue
-        if row.lstrip().startswith(_COMMENT_MARKS):
-            comments.append((line, row.strip().lstrip('"').lstrip("#%/ \t")))
-            continue
-        if "#" in row and '"' not in row:
-            row = re.sub(r"(?<=[\d.])\s*#\s.*|(?<=[\d.])\s+#\D.*", "", row)
+        if "#" in row or not row.lstrip("-")[:1].isalnum():
+            if not row.strip(' \t,;|"-=+`'):
+                continue
+            if comment := _COMMENT.match(row):
+                comments.append((line, row[comment.end() :].strip()))
+                continue
+            if '"' not in row:
+                row = _END_COMMENT.sub("", row)
         rows.append(row)
         lines.append(line)
     return rows, lines, comments
@@ -273,27 +282,26 @@ def _first_data_row(rows: list[str], sample: list[str], delimiter: str) -> int |
     return None
 
 
-def _header(preamble: list[str], comments: list[str], delimiter: str, width: int) -> list[str]:
+def _header(
+    preamble: list[str], comments: list[str], delimiter: str, width: int, spare_column: bool
+) -> list[str]:
     def titles(row: str) -> list[str]:
-        for cells in (
-            _split(row, delimiter),
-            re.findall(r'[^\s,;"]+(?:\s+[(\[].*?[)\]])?', row) if delimiter in "\t " else [],
-        ):
-            fits = len(cells) == width or (delimiter != _SPACES and len(cells) > width)
-            cells += [""] * (width - len(cells)) if row.count(delimiter) == width - 2 > 0 else []
-            fits |= delimiter in ",;" and len(cells) == width
-            if fits and "=" not in row and not _count_numbers(cells):
-                return cells
-        return []
+        cells = _split(row, delimiter)
+        if delimiter in "\t " and len(cells) != width:
+            cells = re.findall(r'[^\s,;"]+(?:\s+[(\[].*?[)\]])?', row)
+        # A separator at the end of each row of data leaves an empty column without a title.
+        if len(cells) == width - 1 and spare_column:
+            cells.append("")
+        fits = len(cells) >= width and not any(cells[width:])
+        return cells[:width] if fits and "=" not in row and not _count_numbers(cells) else []
 
     units = [""] * width
     for row in (*reversed(preamble), *reversed(comments)):
-        cells = titles(row)
+        cells = titles(row) or titles(row.partition(":")[2].lstrip())
         if cells and all(_UNIT_CELL.fullmatch(cell) for cell in cells):
             units = [cell.strip("()[]-") for cell in cells]
         elif sum(map(bool, cells)) >= min(2, width):
-            units += [""] * len(cells)
-            return [f"{t} ({unit})" if unit else t for t, unit in zip(cells, units, strict=False)]
+            return [f"{t} ({unit})" if unit else t for t, unit in zip(cells, units, strict=True)]
     return []
 
 

@@ -1,14 +1,24 @@
 """What a layout's baselines cover."""
 
-import numpy as np
+import math
+from dataclasses import dataclass
 
-from wedgeless.arrays import Floats
-from wedgeless.layouts.lattice import Lattice, LatticeKind
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from wedgeless.arrays import Floats, Ints
+from wedgeless.errors import require_positive
+from wedgeless.layouts.lattice import Lattice, LatticeKind, in_annulus
 from wedgeless.layouts.layout import Layout
+from wedgeless.resources import require_memory
+from wedgeless.settings import require_count
 
 # Text exports round positions; four decimals of a metre is the coarsest in common use.
 _ROUNDING_M = 2e-4
 _FINEST_CELL_M = 0.02
+_BYTES_PER_PAIR = 200
 
 
 def find_lattice(layout: Layout) -> Lattice | None:
@@ -58,3 +68,132 @@ def _tidy(step: float, counts: Floats, values: Floats) -> float:
     allowed = 2 * np.abs(values - counts * step).max() + 1e-12
     shorter = (round(float(step), digits) for digits in range(13))
     return next((s for s in shorter if np.abs(values - counts * s).max() <= allowed), float(step))
+
+
+def pairs_within(layout: Layout, reach_m: float) -> tuple[Ints, Floats]:
+    """Antenna rows and (east, north) baselines of the pairs at most `reach_m` apart in plan."""
+    plan_m = layout.positions_m[:, :2]
+    tree = KDTree(plan_m)
+    reach_m = min(reach_m * (1 + 1e-9), 1e9)
+    count = (int(tree.count_neighbors(tree, reach_m)) - len(layout)) // 2
+    require_memory(
+        _BYTES_PER_PAIR * count, f"Listing {count:,} baselines", "Use a part of the layout."
+    )
+    pairs = tree.query_pairs(reach_m, output_type="ndarray")
+    return pairs, plan_m[pairs[:, 1]] - plan_m[pairs[:, 0]]
+
+
+def _sole_dependence(pairs: Ints, groups: Ints, antennas: int) -> Ints:
+    """For each antenna, the number of groups in which every pair includes it."""
+    copies = np.bincount(groups)
+    keys, memberships = np.unique(groups[:, None] * antennas + pairs, return_counts=True)
+    needed = memberships == copies[keys // antennas]
+    return np.bincount(keys[needed] % antennas, minlength=antennas)
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """How a layout meets a commanded set.
+
+    Parameters
+    ----------
+    copies
+        For each commanded baseline, the antenna pairs within the tolerance of it.
+    redundancy
+        The copies that a baseline needs in order to count as fulfilled.
+    sole_dependence
+        For each antenna, the commanded baselines that lose their last copy without it.
+    """
+
+    commanded_m: Floats
+    copies: Ints
+    redundancy: int
+    sole_dependence: Ints
+
+    @property
+    def fulfilled(self) -> int:
+        return int((self.copies >= self.redundancy).sum())
+
+    @property
+    def completeness(self) -> float:
+        return self.fulfilled / len(self.copies)
+
+    @property
+    def holes_m(self) -> Floats:
+        """The commanded baselines that no pair samples."""
+        return self.commanded_m[self.copies == 0]
+
+    def hole_sizes(self, cell_m: float) -> Ints:
+        """The sizes of the patches of holes that are `cell_m` apart, largest first."""
+        count = len(holes_m := self.holes_m)
+        if count == 0:
+            return np.zeros(0, dtype=np.int64)
+        tree = KDTree(np.vstack([holes_m, -holes_m]))
+        links = tree.query_pairs(1.001 * cell_m, output_type="ndarray") % count
+        graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+        return -np.sort(-np.bincount(connected_components(graph, directed=False)[1]))
+
+
+def commanded_coverage(
+    layout: Layout, commanded_m: Floats, *, tolerance_m: float = 1e-3, redundancy: int = 1
+) -> Coverage:
+    """Match baselines, in either direction and ignoring heights, to (east, north) points."""
+    require_positive("The tolerance", tolerance_m)
+    require_count("The redundancy", redundancy, 1)
+    pairs, baselines_m = pairs_within(layout, np.hypot(*commanded_m.T).max() + tolerance_m)
+    wanted = KDTree(np.vstack([commanded_m, -commanded_m]), balanced_tree=False)
+    found = KDTree(baselines_m, balanced_tree=False)
+    count = int(found.count_neighbors(wanted, tolerance_m))
+    require_memory(_BYTES_PER_PAIR * count, "Matching the baselines", "Lower the tolerance.")
+    matches = found.sparse_distance_matrix(wanted, tolerance_m, output_type="ndarray")
+    groups = matches["j"] % len(commanded_m)
+    return Coverage(
+        commanded_m,
+        np.bincount(groups, minlength=len(commanded_m)),
+        redundancy,
+        _sole_dependence(pairs[matches["i"]], groups, len(layout)),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Redundancy:
+    """Baselines counted in square cells of the uv plane, a baseline and its mirror as one.
+
+    Parameters
+    ----------
+    copies, baselines_m
+        For each occupied cell, its count and one of its baselines.
+    sole_dependence
+        For each antenna, the cells that are empty without it.
+    """
+
+    cell_m: float
+    copies: Ints
+    baselines_m: Floats
+    sole_dependence: Ints
+
+    def histogram(self) -> tuple[Ints, Ints]:
+        """The counts that occur, and how many cells have each."""
+        return np.unique(self.copies, return_counts=True)
+
+
+def count_redundancy(
+    layout: Layout, cell_m: float, *, range_m: tuple[float, float] = (0.0, math.inf)
+) -> Redundancy:
+    """Count the baselines in `range_m` in cells centred on multiples of `cell_m`."""
+    require_positive("The cell size", cell_m)
+    pairs, baselines_m = pairs_within(layout, range_m[1])
+    chosen = in_annulus(np.hypot(*baselines_m.T), *range_m)
+    pairs, baselines_m = pairs[chosen], baselines_m[chosen]
+    # Equal baselines on a cell's edge must not be parted by their last bits.
+    cells = np.rint((baselines_m / cell_m).round(5))
+    cells[(cells[:, 1] < 0) | ((cells[:, 1] == 0) & (cells[:, 0] < 0))] *= -1
+    order = np.lexsort(cells.T)
+    starts = np.diff(cells[order], axis=0, prepend=np.nan).any(axis=1)
+    groups = np.cumsum(starts) - 1
+    return Redundancy(
+        cell_m,
+        np.bincount(groups),
+        baselines_m[order[starts]],
+        _sole_dependence(pairs[order], groups, len(layout)),
+    )

@@ -11,6 +11,7 @@ from wedgeless.layouts.frames import parse_frame, to_enu
 from wedgeless.layouts.layout import Layout
 from wedgeless.layouts.readers import read_listing
 from wedgeless.layouts.sidefile import with_side_file, write_side_file
+from wedgeless.settings import require_choice
 from wedgeless.site import Site
 from wedgeless.storage import PathLike, writable_folder, write_text
 
@@ -97,8 +98,7 @@ def write_layout(layout: Layout, path: PathLike, *, format: str | None = None) -
     """
     path = Path(path).expanduser()
     format = (format or _FORMAT_OF_ENDING.get(path.suffix.lower(), "pyuvsim")).lower()
-    if format not in FORMATS:
-        raise WedgelessError(f"'{format}' is not a layout format. Choose: {', '.join(FORMATS)}.")
+    require_choice("layout format", format, FORMATS)
     if format == "oskar":
         _write_oskar(layout, path)
     else:
@@ -151,7 +151,7 @@ def _casa_text(layout: Layout) -> str:
         raise WedgelessError("A CASA configuration needs the dish size. Give --diameter.")
     lines = [f"# observatory={_one_word(layout.label)}"]
     if layout.site is not None:
-        lines.append(f"# COFA={layout.site.latitude_deg},{layout.site.longitude_deg}")
+        lines.append(f"# COFA={layout.site.longitude_deg},{layout.site.latitude_deg}")
     lines += ["# coordsys=LOC (local tangent plane)", "# x y z diam name"]
     rows = zip(_coordinates(layout), _one_word_names(layout), strict=True)
     lines += [f"{enu} {layout.diameter_m} {name}" for enu, name in rows]

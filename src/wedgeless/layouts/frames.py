@@ -45,6 +45,11 @@ def to_enu(
     """
     frame = frame or _detect(points_m, source, site, labelled_enu)
     if frame == "enu":
+        if (nearest_m := np.linalg.norm(points_m, axis=1).min()) > _FARTHEST_SITE_M:
+            warn(
+                f"The antennas of {source} are over {nearest_m / 1e3:.0f} km from its origin. They "
+                "are read as ENU; a map grid such as UTM has another north and scale."
+            )
         return points_m, site
     if frame == "ecef-offset":
         if site is None:

@@ -24,6 +24,7 @@ _AXES = {
     "xyz": (("x", "pos x", "x pos"), ("y", "pos y", "y pos"), ("pos z", "z pos", *_HEIGHTS)),
     "geodetic": (("latitude", "lat"), ("longitude", "lon", "long"), _HEIGHTS),
 }
+_NORTH_FIRST = re.compile(r"\b(n|north|northing)[\s,;]+(e|east|easting)\b", re.IGNORECASE)
 _METRES = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
 _METRES |= dict.fromkeys(("", "m", "meter", "meters", "metre", "metres"), 1.0)
 
@@ -139,9 +140,15 @@ def _geodetic_points(table: Table, latitude: int, longitude: int, heights_m: Flo
 def _untitled(table: Table) -> Listing:
     numeric = [column for column in range(len(table.columns)) if table.is_numeric(column)]
     texts = [column for column in range(len(table.columns)) if column not in numeric]
-    values = np.stack([table.floats(column) for column in numeric], axis=1)
+    values = np.array([table.floats(column) for column in numeric]).reshape(-1, len(table)).T
     listing = _bare_numbers(values, table.source)
-    if table.header:
+    if any(_NORTH_FIRST.search(line) for line in table.comments):
+        raise WedgelessError(
+            f"A line in {table.source} puts north before east but does not name each column. "
+            "Add a header with one title for each."
+        )
+    # Between spaces, any remark with the right number of words passes for a header.
+    if table.header and table.delimiter != " ":
         warn(
             f"The titles in {table.source} ({', '.join(table.header)}) do not name coordinates, "
             "so the columns are read in order. Call them E, N, U or X, Y, Z."
@@ -151,6 +158,8 @@ def _untitled(table: Table) -> Listing:
 
 def _bare_numbers(values: Floats, source: str) -> Listing:
     """Two or three coordinates, perhaps after antenna numbers."""
+    if values.shape[1] < 2:
+        raise WedgelessError(f"Positions need two or three columns of numbers; {source} has fewer.")
     first, width = values[:, 0], values.shape[1]
     whole = bool((first == np.rint(first)).all() and (first >= 0).all())
     steps = np.diff(first)
@@ -193,6 +202,19 @@ def _casa_setting(table: Table, key: str) -> str:
     return next((m[1].strip() for line in table.comments if (m := pattern.match(line))), "")
 
 
+def _casa_site(table: Table) -> Site | None:
+    centre = _casa_setting(table, "cofa")
+    if not centre:
+        return None
+    try:
+        longitude, latitude = map(float, centre.split(",")[:2])
+        return Site(latitude, longitude)
+    except ValueError:
+        raise WedgelessError(
+            f"COFA={centre} in {table.source} is not LON,LAT in degrees. Mend or remove it."
+        ) from None
+
+
 def _casa(table: Table) -> Listing:
     system = _casa_setting(table, "coordsys").upper()
     if system and not system.startswith(("XYZ", "LOC")):
@@ -204,19 +226,12 @@ def _casa(table: Table) -> Listing:
     if width < 3:
         raise WedgelessError(f"Expected the columns x y z diameter name in {table.source}.")
     sized = width > 3 and table.is_numeric(3)
-    centre = _casa_setting(table, "cofa")
-    try:
-        site = Site(*map(float, re.split(r"[,\s]+", centre))) if centre else None
-    except (TypeError, ValueError):
-        raise WedgelessError(
-            f"COFA={centre} in {table.source} is not LAT,LON in degrees. Mend or remove it."
-        ) from None
     return Listing(
         np.stack([table.floats(column) for column in range(3)], axis=1),
         names=tuple(table.columns[3 + sized]) if width > 3 + sized else (),
         frame="ecef" if system.startswith("XYZ") else None,
         labelled_enu=system.startswith("LOC"),
-        site=site,
+        site=_casa_site(table),
         diameter_m=_common_diameter_m(table.floats(3), table.source) if sized else None,
     )
 

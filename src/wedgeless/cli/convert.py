@@ -1,0 +1,36 @@
+"""`wedgeless convert`: write a layout in another format."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wedgeless.cli.layout_options import FrameOption, LayoutArgument, SiteOption, load_layout
+from wedgeless.units import length_m
+
+
+def convert(
+    file: LayoutArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file or folder to write.")],
+    format: Annotated[
+        str | None,
+        typer.Option(
+            metavar="pyuvsim|csv|casa|oskar",
+            help="By default casa for a .cfg ending, oskar for .tm, and otherwise pyuvsim.",
+        ),
+    ] = None,
+    diameter: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="The dish size to record; CASA needs one.")
+    ] = None,
+    site: SiteOption = None,
+    frame: FrameOption = None,
+) -> None:
+    """Write a layout, as east, north and up, for pyuvsim, CASA, OSKAR or a spreadsheet."""
+    from wedgeless.layouts.files import write_layout
+
+    layout = load_layout(file, site, frame)
+    if diameter is not None:
+        layout = replace(layout, diameter_m=length_m(diameter))
+    write_layout(layout, output, format=format)
+    print(f"Wrote {len(layout):,} antennas to {output}")

@@ -1,0 +1,96 @@
+"""The figures of `wedgeless inspect`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from wedgeless.arrays import Ints
+from wedgeless.layouts.diagnostics import Diagnostics
+from wedgeless.layouts.layout import Layout
+from wedgeless.layouts.synthesised import SynthesisedBeam
+from wedgeless.plots import layouts as panels
+from wedgeless.plots.layout_figures import plot_layouts
+from wedgeless.plots.style import COLUMN_IN, PAGE_IN, literal, styled_figure
+
+
+def diagnostic_figures(result: Diagnostics) -> Iterator[tuple[str, Figure]]:
+    """Each figure with its name."""
+    yield "positions", plot_layouts([result.layout])
+    yield "uv_coverage", _coverage(result)
+    yield "redundancy", _redundancy(result)
+    if result.beam is not None:
+        yield "beam", _beam(result.beam, result.layout)
+    yield "dependence", _dependence(result)
+
+
+def _coverage(result: Diagnostics) -> Figure:
+    coverage, wavelength_m = result.coverage, result.target.wavelength_m
+    commanded = coverage.commanded_m / wavelength_m
+    shortest, longest = np.array(result.target.range_m) / wavelength_m
+    with styled_figure(PAGE_IN, 3.9) as figure:
+        left, right = figure.subplots(1, 2)
+        panels.draw_uv(left, result.redundancy.baselines_m / wavelength_m, (shortest, longest))
+        left.set_title(
+            rf"{literal(result.layout.label)}: {shortest:.4g} to {longest:.4g}$\,\lambda$ in blue"
+        )
+        met = coverage.copies >= coverage.redundancy
+        kinds = [
+            (met, panels.COLOURS[5], "Fulfilled"),
+            (~met & (coverage.copies > 0), "k", "Too few copies"),
+            (coverage.copies == 0, panels.RED, "Holes"),
+        ]
+        filling = float(np.clip(150 / np.sqrt(len(commanded)), 0.5, 4))
+        # The rarer kinds go on top, and large enough to be found.
+        for chosen, colour, name in sorted(kinds, key=lambda kind: -kind[0].sum()):
+            if count := int(chosen.sum()):
+                size = max(filling, min(2.5, 40 / np.sqrt(count)))
+                panels.draw_points(right, commanded[chosen], colour, size)
+                right.plot([], [], "o", color=colour, ms=3, label=f"{name} ({count:,})")
+        panels.square_limits(right, np.vstack([commanded, -commanded]))
+        right.set(xlabel=panels.U_LABEL, ylabel=panels.V_LABEL)
+        right.set_title(f"Commanded baselines, to {1e3 * result.target.tolerance_m:g} mm")
+        figure.legend(loc="outside lower right", ncols=3)
+    return figure
+
+
+def _redundancy(result: Diagnostics) -> Figure:
+    with styled_figure(COLUMN_IN, 2.7) as figure:
+        axes = figure.subplots()
+        if len(result.redundancy.copies):
+            panels.draw_redundancy(axes, result.redundancy, ls="")
+        axes.set_title(f"{literal(result.layout.label)}: cells of {result.redundancy.cell_m:g} m")
+    return figure
+
+
+def _beam(beam: SynthesisedBeam, layout: Layout) -> Figure:
+    with styled_figure(PAGE_IN, 3.1) as figure:
+        left, right = figure.subplots(1, 2)
+        figure.colorbar(panels.draw_beam(left, beam), ax=left, shrink=0.85)
+        note = "" if beam.resolved else " (lobes finer than the pixels)"
+        left.set_title(f"{literal(layout.label)}{note}")
+        panels.draw_cut(right, beam.cut_cosines, beam.east_cut, "East", panels.BLUE)
+        panels.draw_cut(right, beam.cut_cosines, beam.north_cut, "North", panels.ORANGE)
+        right.set(xlabel="Direction cosine (1 at the horizon)")
+        right.set_title(f"Cuts, from {beam.samples:,} distinct baselines")
+        right.legend(loc="upper right", ncols=2)
+    return figure
+
+
+def _dependence(result: Diagnostics) -> Figure:
+    def draw(axes: Axes, counts: Ints, title: str) -> None:
+        order = np.argsort(counts)
+        plan_m = result.layout.positions_m[order, :2]
+        size = np.clip(4000 / len(counts), 2, 20)
+        dots = axes.scatter(*plan_m.T, size, counts[order], lw=0, vmin=0, vmax=max(1, counts.max()))
+        panels.square_limits(axes, plan_m)
+        axes.set(xlabel="East [m]", ylabel="North [m]", title=title)
+        figure.colorbar(dots, ax=axes, shrink=0.8, label="Lost without this antenna")
+
+    with styled_figure(PAGE_IN, 3.0) as figure:
+        left, right = figure.subplots(1, 2)
+        draw(left, result.coverage.sole_dependence, "Commanded baselines")
+        draw(right, result.redundancy.sole_dependence, f"{result.redundancy.cell_m:g} m uv cells")
+        figure.suptitle(panels.array_title(result.layout), size=8)
+    return figure
