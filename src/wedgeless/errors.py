@@ -18,6 +18,11 @@ def warn(message: str) -> None:
     warnings.warn(message, WedgelessWarning, stacklevel=3)
 
 
+def in_brief(error: Exception) -> str:
+    """Another library's message, as one short sentence."""
+    return " ".join(str(error).split())[:200].rstrip(".") + "."
+
+
 def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
     if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
         bound = "zero or more" if or_zero else "above zero"

@@ -1,6 +1,6 @@
 """`wedgeless simulate`."""
 
-from dataclasses import asdict
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +8,9 @@ import typer
 
 from wedgeless.cli.layout_options import FrameOption, LayoutArgument, SiteOption, load_layout
 from wedgeless.cli.options import SeedOption, Typed, with_settings
+from wedgeless.cli.sky_options import SkyOption, sky_from_flags
 from wedgeless.cli.visibility_options import chosen_noise, separate_output
+from wedgeless.errors import WedgelessError
 from wedgeless.layouts.faults import Faults
 from wedgeless.observing.noise import Noise, add_noise
 from wedgeless.observing.observation import Observation, reference_wavelength_m
@@ -19,8 +21,14 @@ from wedgeless.skies.options import SkyOptions
 @with_settings(Observation, Faults, Noise, SkyOptions)
 def simulate(
     layout: LayoutArgument,
-    sky: Annotated[str, typer.Option(help="A recipe's name or a sky file.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The visibility file (uvh5).")],
+    sky: SkyOption,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The visibility file (uvh5).")
+    ] = None,
+    export_pyuvsim: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the simulation as pyuvsim's input files."),
+    ] = None,
     noise: Annotated[bool, typer.Option("--noise", help="Add a draw of thermal noise.")] = False,
     seed: SeedOption = 0,
     site: SiteOption = None,
@@ -29,22 +37,39 @@ def simulate(
     typed: Typed,
 ) -> None:
     """Observe a sky with an array, and write the visibilities."""
+    from wedgeless.observing import mpi, pyuvsim_export
     from wedgeless.observing import simulate as simulator
     from wedgeless.observing.files import write_visibilities
-    from wedgeless.skies.load import load_sky
 
     receivers = chosen_noise(typed, noise, "--noise")
-    output = separate_output(output, layout, sky)
-    array = load_layout(layout, site, frame)
-    observation = from_typed(Observation, typed, reference_wavelength_m(array))
-    faults = from_typed(Faults, typed, reference_wavelength_m(array))
-    model = load_sky(sky, **asdict(from_typed(SkyOptions, typed)))
-    visibilities = simulator.simulate(array, model, observation, faults=faults, seed=seed)
-    if receivers is not None:
-        visibilities = add_noise(visibilities, receivers, seed=seed)
-    write_visibilities(visibilities, output)
-    times, channels, baselines = visibilities.data_jy.shape
-    print(
-        f"Wrote {output}: {array.label} on {visibilities.sky_label}, {baselines:,} baselines x "
-        f"{channels} channels x {times} times."
-    )
+    if output is None and export_pyuvsim is None:
+        raise WedgelessError("Give -o FILE.uvh5, or --export-pyuvsim DIR.")
+    if output is None and noise:
+        raise WedgelessError("pyuvsim's files cannot hold noise. Drop --noise, or give -o too.")
+    in_mpi = output and from_typed(Observation, {"engine": typed.get("engine")}).engine == "pyuvsim"
+    with mpi.one_voice() if in_mpi else nullcontext(True) as first:
+        with mpi.failing_together() if in_mpi else nullcontext():
+            output = output and separate_output(output, layout, sky)
+            array = load_layout(layout, site, frame)
+            observation = from_typed(Observation, typed, reference_wavelength_m(array))
+            faults = from_typed(Faults, typed, reference_wavelength_m(array))
+            model = sky_from_flags(sky, typed)
+            if export_pyuvsim and first:
+                for name in (pyuvsim_export.LAYOUT, pyuvsim_export.DESIGN):
+                    separate_output(export_pyuvsim / name, layout)
+                obsparam = pyuvsim_export.export_pyuvsim(
+                    array, model, observation, folder=export_pyuvsim, faults=faults, seed=seed
+                )
+                print(f"Wrote {obsparam}. Its first lines say how to run it.")
+        if output is None:
+            return
+        visibilities = simulator.simulate(array, model, observation, faults=faults, seed=seed)
+    if first:
+        if receivers is not None:
+            visibilities = add_noise(visibilities, receivers, seed=seed)
+        write_visibilities(visibilities, output)
+        times, channels, baselines = visibilities.data_jy.shape
+        print(
+            f"Wrote {output}: {array.label} on {visibilities.sky_label}, {baselines:,} baselines, "
+            f"{channels} channel{'s' * (channels > 1)}, {times} time{'s' * (times > 1)}."
+        )

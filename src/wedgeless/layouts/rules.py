@@ -1,21 +1,11 @@
 """RULES: an array that fulfils a commanded set of baselines (MacKay, Xu, Byrne & Hewitt)."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 
-from wedgeless.arrays import Floats
-from wedgeless.errors import WedgelessError, require_positive, warn
-from wedgeless.layouts.commanded import commanded_baselines, commanded_lattice, distinct_baselines
-from wedgeless.layouts.keepout import Region
+from wedgeless.layouts.commanded import commanded_baselines, commanded_lattice
 from wedgeless.layouts.lattice import LatticeKind
 from wedgeless.layouts.layout import Layout
 from wedgeless.layouts.search.problem import Ground, Problem
-from wedgeless.progress import progress_bar
-from wedgeless.settings import require_choice, require_count
 
 STRATEGIES = ("hybrid", "fixed", "exhaustive", "best")
 ORDERS = ("shortest", "longest", "random")

@@ -92,6 +92,8 @@ def power_above_horizon(beam: Beam, directions: Floats, freq_hz: float) -> Float
 @cache
 def _hemisphere() -> tuple[Floats, Floats]:
     """Directions and their solid angles, for integrals over the sky."""
+    from scipy.special import roots_legendre
+
     nodes, weights = roots_legendre(192)
     zenith_angle, azimuth = np.meshgrid((nodes + 1) * np.pi / 4, np.arange(32) * np.pi / 16)
     sine = np.sin(zenith_angle)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wedgeless.errors import WedgelessError
+from wedgeless.errors import WedgelessError, in_brief
 from wedgeless.observing.directions import offline_earth_orientation
 from wedgeless.observing.file_values import chosen_channels, chosen_convention, chosen_products
 from wedgeless.observing.from_uvdata import from_uvdata, require_room
@@ -45,8 +45,9 @@ def _read(path: Path, file_type: str, **selection: Any) -> "UVData":
     except MemoryError:
         raise
     except Exception as error:  # pyuvdata, h5py and astropy each raise several kinds.
-        problem = " ".join(str(error).split())[:200].rstrip(".")
-        raise WedgelessError(f"pyuvdata cannot read '{path}' as {file_type}: {problem}.") from error
+        raise WedgelessError(
+            f"pyuvdata cannot read '{path}' as {file_type}: {in_brief(error)}"
+        ) from error
 
 
 def read_visibilities(path: PathLike, *, options: Reading | None = None) -> Visibilities:

@@ -1,6 +1,8 @@
 """From any UVData to visibilities, in one order and conjugation."""
 
+import re
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -113,6 +115,19 @@ def _gridded(
     return data_jy, np.broadcast_to(compact(cube(sample_grid)).copy(), data_jy.shape)
 
 
+def _sky_of(uvdata: "UVData", source: str) -> tuple[str, bool]:
+    """A label for the sky of another program's data, and whether it is known to be synthetic."""
+    history = " ".join(uvdata.history.split())
+    listed = re.search(r"Sources from source list\(s\): \[(.+?)\]", history)
+    name = (
+        re.sub(r"\.(synthetic|catalogue)\.skyh5$", "", listed[1]) if listed else Path(source).name
+    )
+    synthetic = "The sky is synthetic" in history or bool(
+        listed and re.search(r"^mock|\.synthetic\.", listed[1])
+    )
+    return f"{name} (synthetic)" if synthetic else name, synthetic
+
+
 def require_room(uvdata: "UVData", channels: int, products: int, source: str) -> None:
     """Refuse, from the header alone, a file that would not fit."""
     require_memory(
@@ -183,6 +198,7 @@ def from_uvdata(
     if uvdata.data_array.dtype == np.complex64:
         rounding_jy = _SINGLE_PRECISION / 2 * float(np.sqrt(np.mean(np.abs(data[data != 0]) ** 2)))
         error_jy = max(error_jy, rounding_jy)
+    sky_label, synthetic = (found.sky_label, found.synthetic) if found else _sky_of(uvdata, source)
     return Visibilities(
         data_jy=data_jy,
         samples=samples,
@@ -199,8 +215,8 @@ def from_uvdata(
         range_m=found.range_m if found else design_range_m(array.design),
         redundancy_tolerance_m=tolerance_m,
         beam=beam,
-        sky_label=found.sky_label if found else source.rsplit("/", 1)[-1],
-        synthetic=bool(found and found.synthetic),
+        sky_label=sky_label,
+        synthetic=synthetic,
         engine_error_jy=error_jy,
         provenance=(found.provenance if found else {})
         | {

@@ -123,5 +123,10 @@ def simulate(
     """
     observation = observation or Observation()
     job, empty = plan(layout, sky, observation, faults or Faults(), seed)
-    data_jy, error_jy = sum_sky(job)
+    if observation.engine == "pyuvsim":
+        from wedgeless.observing.pyuvsim_engine import run_pyuvsim
+
+        data_jy, error_jy = run_pyuvsim(job)
+    else:
+        data_jy, error_jy = sum_sky(job)
     return replace(empty, data_jy=data_jy, engine_error_jy=error_jy)

@@ -39,16 +39,20 @@ def enu_axes(site: Site) -> Floats:
     return np.array([east, np.cross(up, east), up])
 
 
-def telescope_of(layout: Layout, positions_m: Floats) -> "Telescope":
-    """The antennas of `layout`, standing at `positions_m`."""
-    from pyuvdata import Telescope
-
-    assert layout.site is not None
+def require_antenna_numbers(layout: Layout) -> None:
     if not 0 <= min(layout.numbers) <= max(layout.numbers) < 2**31:
         raise WedgelessError(
             f"pyuvdata needs antenna numbers from 0 to {2**31 - 1:,}, and those of "
             f"'{layout.label}' run from {min(layout.numbers)} to {max(layout.numbers)}. Renumber."
         )
+
+
+def telescope_of(layout: Layout, positions_m: Floats) -> "Telescope":
+    """The antennas of `layout`, standing at `positions_m`."""
+    from pyuvdata import Telescope
+
+    assert layout.site is not None
+    require_antenna_numbers(layout)
     return Telescope.new(
         name=TELESCOPE_NAME,
         instrument=TELESCOPE_NAME,

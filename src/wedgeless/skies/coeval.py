@@ -66,7 +66,8 @@ def _simulate(inputs: Any, p21c: Any, path: Path, settings: Mapping[str, Any]) -
     with tempfile.TemporaryDirectory() as scratch, progress_bar("21cmFAST", len(nodes)) as advance:
         steps = p21c.generate_coeval(inputs=inputs, write=False, cache=p21c.OutputCache(scratch))
         for coeval, _ in steps:
-            cubes[coeval.redshift] = np.array(coeval.brightness_temp, dtype=np.float32)
+            # The velocity gradient is part of the published model's power.
+            cubes[coeval.redshift] = np.array(coeval.include_dvdr_in_tau21(), dtype=np.float32)
             advance(1)
     with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
         file["redshifts"] = sorted(cubes)

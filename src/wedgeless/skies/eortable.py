@@ -13,8 +13,8 @@ from wedgeless.skies.recipes import Simulated, read_recipe
 from wedgeless.storage import write_text
 
 _BIN_RATIO = 1.25
-# The first bin takes the 18 modes around zero, since a narrower one holds too few.
-_FIRST_EDGE = 1.6
+# In waves per box. Narrower bins would hold too few of the longest modes.
+_FIRST_EDGES = (1.2, 1.9)
 
 
 def measure_power(cubes: Coevals) -> PowerTable:
@@ -23,7 +23,9 @@ def measure_power(cubes: Coevals) -> PowerTable:
     cells = cubes.brightness_mk.shape[-1]
     modes = np.sqrt(sum(axis**2 for axis in wavenumbers(cells, half=False))).ravel()
     used = (modes > 0) & (modes <= cells / 2)
-    edges = _FIRST_EDGE * _BIN_RATIO ** np.arange(np.log(cells / 2 / _FIRST_EDGE) / np.log(_BIN_RATIO))
+    edges = [*_FIRST_EDGES]
+    while edges[-1] * _BIN_RATIO < cells / 2:
+        edges.append(edges[-1] * _BIN_RATIO)
     bins = np.unique(np.digitize(modes[used], edges), return_inverse=True)[1]
 
     def binned(values: Floats) -> Floats:

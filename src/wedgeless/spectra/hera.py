@@ -23,6 +23,7 @@ from wedgeless.spectra.spectrum import BinnedPower
 from wedgeless.spectra.tapers import parse_taper, taper
 
 _TAPERS = {("none", 0), ("hann", 0), ("bh4", 0), ("bh7", 0), ("tukey", 0.5)}
+_YY = -6
 _BASELINES_PER_CALL = 2000
 _SECONDS_PER_BASELINE = 2e-3
 _LONG_RUN_S = 60
@@ -51,12 +52,12 @@ def _beam(hera_pspec: ModuleType, spectra: GroupSpectra) -> Any:
 
 def _snapshot_power(hera_pspec: ModuleType, part: Visibilities, beam: Any, name: str) -> Floats:
     """Shape (delay, baseline), in FFT order, for visibilities of one time."""
-    uvdata = to_uvdata(part)
-    # The sky is taken as unpolarised, so xx stands in for yy.
-    stokes = hera_pspec.pstokes._combine_pol_arrays(
-        "xx", "yy", "pI", pol_convention=uvdata.pol_convention, data_list=[uvdata.data_array] * 2
-    )
-    uvdata.data_array, uvdata.polarization_array = stokes[0], np.array([1])
+    xx = to_uvdata(part)
+    # The sky is taken as unpolarised. Without the convention, hera_pspec would assume "avg".
+    xx.pol_convention = "sum"
+    yy = xx.copy()
+    yy.polarization_array = np.array([_YY])
+    uvdata = hera_pspec.pstokes.construct_pstokes(xx, yy, "pI", run_check=False)
     pairs = list(zip(uvdata.ant_1_array.tolist(), uvdata.ant_2_array.tolist(), strict=True))
     data = hera_pspec.PSpecData(dsets=[uvdata], wgts=[None], beam=beam)
     data.Jy_to_mK()

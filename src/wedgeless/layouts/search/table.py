@@ -97,7 +97,7 @@ class TableSearch:
         self._basis_m = problem.lattice.basis_m
         self._inverse = np.linalg.inv(self._basis_m)
         half = int(problem.too_close_m / self._basis_m[1, 1]) + 2
-        self._margin = max(self.reach, half)
+        self.margin = max(self.reach, half)
         self._near = slice(-half, half + 1)
         self._near_m = problem.lattice.points_m(np.mgrid[self._near, self._near].transpose(1, 2, 0))
         for position_m in problem.start_m:
@@ -112,9 +112,9 @@ class TableSearch:
     def metres(self, cells: Ints) -> Floats:
         return (cells - self.origin) @ self._basis_m + self.problem.start_m[0]
 
-    def _make_room(self, cell: Ints) -> Ints:
+    def make_room(self, cell: Ints) -> Ints:
         """Widen the table until it holds all that `cell` can reach; return the shift."""
-        before, after = self._margin - cell, cell + self._margin + 1 - self.score.shape
+        before, after = self.margin - cell, cell + self.margin + 1 - self.score.shape
         if max(*before, *after) <= 0:
             return np.zeros(2, dtype=np.int64)
         spare = max(self.reach // 2, len(self.score) // 8)
@@ -137,7 +137,7 @@ class TableSearch:
     def add(self, position_m: Floats) -> None:
         steps = np.rint((position_m - self.problem.start_m[0]) @ self._inverse).astype(np.int64)
         cell = steps + self.origin
-        cell += self._make_room(cell)
+        cell += self.make_room(cell)
         x, y = cell
         self.unfulfilled -= _connect(
             self.score, self.worth, self.index, self.need, self.cells, x, y
