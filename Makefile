@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt
+
+.PHONY: demo test lint test-eor bench
+
+demo: $(VENV)/with-nothing
+	$(BIN)/wedgeless compare -o demo
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: $(VENV)/with-dev+mpi+hera+dask+skies
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# 21cmFAST builds against FFTW and GSL (Debian: libfftw3-dev libgsl-dev).
+test-eor: $(VENV)/with-dev+eor
+	$(BIN)/pytest -m eor
+
+bench: $(VENV)/with-bench+mpi+hera
+	$(BIN)/python -m benchmarks
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
+
+# An empty file records that the extras in its name are installed.
+comma = ,
+$(VENV)/with-%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) --editable '.$(filter-out [nothing],[$(subst +,$(comma),$*)])'
+	touch $@
