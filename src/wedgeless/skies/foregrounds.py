@@ -91,6 +91,7 @@ def draw_synchrotron(
     freq_hz: float,
     c_1000_mk2: float,
     slope: float,
+    c_sources_mk2: float,
     resolution_deg: float,
     rng: np.random.Generator,
 ) -> Sky:
@@ -98,7 +99,8 @@ def draw_synchrotron(
 
     The structure has C_l = c_1000_mk2 (l/1000)^slope at `freq_hz` where the sky is as bright as
     its median away from the Galactic plane. It grows with the brightness, starts at the scale of
-    the coarse pixels and is smoothed to `resolution_deg` (FWHM).
+    the coarse pixels and is smoothed to `resolution_deg` (FWHM). The point sources that a survey
+    map holds add a flat C_l = `c_sources_mk2`, which is the larger above l = 100.
     """
     require_memory(200 * 12 * nside**2, f"A map of nside {nside}", "Lower nside.")
     freqs_hz, maps_k = _coarse_gsm()
@@ -112,7 +114,7 @@ def draw_synchrotron(
     missing = (
         1 - harmonics.gaussian_beam(ell, np.degrees(np.sqrt(4 * np.pi / maps_k.shape[1]))) ** 2
     )
-    rms_k = 1e-3 * np.sqrt(c_1000_mk2 * (ell / 1000) ** slope) * missing
+    rms_k = 1e-3 * np.sqrt(c_1000_mk2 * (ell / 1000) ** slope + c_sources_mk2) * missing
     rms_k *= harmonics.gaussian_beam(ell, resolution_deg)
     contrast = harmonics.synthesise(harmonics.white_coefficients(lmax, rng) * rms_k, lmax, nside)
     contrast /= quiet_k

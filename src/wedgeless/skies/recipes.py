@@ -83,6 +83,7 @@ class Synchrotron(Recipe):
     freq_mhz: Positive
     c_1000_mk2: float = Field(ge=0)
     slope: float
+    c_sources_mk2: float = Field(default=0, ge=0)
     resolution_deg: float = Field(ge=0)
 
     def build(self, options: SkyOptions) -> Sky:
@@ -91,6 +92,7 @@ class Synchrotron(Recipe):
             freq_hz=self.freq_mhz * 1e6,
             c_1000_mk2=self.c_1000_mk2,
             slope=self.slope,
+            c_sources_mk2=self.c_sources_mk2,
             resolution_deg=self.resolution_deg,
             rng=np.random.default_rng(self.seed),
         )
