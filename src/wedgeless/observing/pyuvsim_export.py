@@ -130,7 +130,7 @@ def export_pyuvsim(
     _telescope_text(job)  # Refuse an unfit beam before anything is written.
     folder = writable_folder(folder)
     with atomic_path(folder / _catalogue_name(sky)) as temporary:
-        model = to_skymodel(sky, observation.freqs_hz)
+        model = to_skymodel(job.sky, observation.freqs_hz)
         model.history = ascii_text(model.history)
         model.write_skyh5(str(temporary), run_check_acceptability=False)
     write_layout(empty.design, folder / DESIGN)

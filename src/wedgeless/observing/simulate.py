@@ -58,12 +58,14 @@ def plan(
         # Copies that are exactly alike need only be simulated once.
         if np.abs(true_m - true_m[rows][baselines.group]).max() > 1e-12:
             pairs, starts = baselines.pairs, rows
+    longest_m = np.linalg.norm(vectors_m(layout.positions_m, pairs), axis=1).max()
+    longest_wavelengths = longest_m * observation.top_freq_hz / SPEED_OF_LIGHT_M_S
+    _warn_if_coarse(sky, longest_wavelengths)
+    sky = sky.sampled_for(observation.channel_width_hz, longest_wavelengths)
     job = Job(
         array, pairs, starts, sky, beam, observation, snapshot_times_jd(observation, layout.site)
     )
     design_m = job.average(vectors_m(layout.positions_m, pairs).T).T
-    longest_m = np.linalg.norm(design_m, axis=1).max()
-    _warn_if_coarse(sky, longest_m * observation.top_freq_hz / SPEED_OF_LIGHT_M_S)
     ones = np.ones(len(rows), dtype=np.int64)
     return job, Visibilities(
         data_jy=np.broadcast_to(0j, shape),
