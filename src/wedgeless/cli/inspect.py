@@ -7,13 +7,23 @@ from typing import Annotated, Any
 
 import typer
 
-from wedgeless.cli.layout_options import FrameOption, LayoutArgument, SiteOption, load_layout
-from wedgeless.errors import require_positive
+from wedgeless.cli.layout_options import (
+    BaselinesOption,
+    FrameOption,
+    LatticeOption,
+    LayoutArgument,
+    RedundancyOption,
+    RhoOption,
+    SiteOption,
+    ToleranceOption,
+    UMaxOption,
+    UMinOption,
+    WavelengthOption,
+    load_layout,
+    option,
+    typed_target,
+)
 from wedgeless.units import length_m
-
-
-def _option(text: str, metavar: str) -> Any:
-    return typer.Option(help=text, metavar=metavar)
 
 
 def inspect(
@@ -24,22 +34,18 @@ def inspect(
     plots: Annotated[
         Path | None,
         typer.Option(
-            "--plots", "--output", "-o", metavar="DIR", help="Write figures and summary.json here."
+            "--plots", "--output", "-o", metavar="DIR", help="Write figures and tables here."
         ),
     ] = None,
-    wavelength: Annotated[str | None, _option("The reference wavelength (2 m).", "LENGTH")] = None,
-    rho: Annotated[float | None, _option("Samples per wavelength (2).", "NUMBER")] = None,
-    u_min: Annotated[str | None, _option("Shortest baseline, in wavelengths (10).", "U")] = None,
-    u_max: Annotated[str | None, _option("Longest baseline, in wavelengths (100).", "U")] = None,
-    lattice: Annotated[str | None, _option("square or hexagonal (square).", "KIND")] = None,
-    baselines: Annotated[
-        Path | None, _option("A table of commanded baselines, east and north in metres.", "FILE")
-    ] = None,
-    redundancy: Annotated[int | None, _option("Copies needed of each baseline (1).", "N")] = None,
-    tolerance: Annotated[
-        str | None, _option("How near a baseline must be to a commanded one (1mm).", "LENGTH")
-    ] = None,
-    cell: Annotated[str, _option("Cell size for counting redundancy.", "LENGTH")] = "0.1lambda",
+    wavelength: WavelengthOption = None,
+    rho: RhoOption = None,
+    u_min: UMinOption = None,
+    u_max: UMaxOption = None,
+    lattice: LatticeOption = None,
+    baselines: BaselinesOption = None,
+    redundancy: RedundancyOption = None,
+    tolerance: ToleranceOption = None,
+    cell: Annotated[str, option("Cell size for counting redundancy.", "LENGTH")] = "0.1lambda",
     whole_beam: Annotated[
         bool, typer.Option("--whole-beam", help="Form the beam from baselines of every length.")
     ] = False,
@@ -49,32 +55,17 @@ def inspect(
     The commanded baselines are those that the layout was designed for. Without a side file they
     are the paper's, shown in brackets below. Flags override either.
     """
-    from wedgeless.layouts.diagnostics import Target, diagnose
+    from wedgeless.layouts.diagnostics import diagnose
+    from wedgeless.layouts.lists import write_baselines
     from wedgeless.storage import writable_folder, write_json
 
     layout = load_layout(file, site, frame)
-    wavelength_m = Target.of(layout).wavelength_m if wavelength is None else length_m(wavelength)
-    require_positive("The wavelength", wavelength_m)
-
-    def in_wavelengths(text: str | None) -> float | None:
-        if text is None:
-            return None
-        return length_m(text, wavelength_m=wavelength_m, bare="lambda") / wavelength_m
-
-    target = Target.of(
-        layout,
-        wavelength_m=wavelength_m,
-        rho=rho,
-        u_min=in_wavelengths(u_min),
-        u_max=in_wavelengths(u_max),
-        lattice=lattice,
-        redundancy=redundancy,
-        tolerance_m=None if tolerance is None else length_m(tolerance, wavelength_m=wavelength_m),
-        baselines_m=None if baselines is None else _read_baselines(baselines, wavelength_m),
+    target = typed_target(
+        layout, wavelength, rho, u_min, u_max, lattice, baselines, redundancy, tolerance
     )
     folder = None if plots is None else writable_folder(plots)
-    cell_m = length_m(cell, wavelength_m=wavelength_m)
-    result = diagnose(layout, target, cell_m=cell_m, whole_beam=whole_beam)
+    cell_m = length_m(cell, wavelength_m=target.wavelength_m)
+    result = diagnose(layout, **vars(target), cell_m=cell_m, whole_beam=whole_beam)
     summary = result.summary()
     if as_json:
         print(json.dumps(summary, indent=2))
@@ -85,13 +76,10 @@ def inspect(
         from wedgeless.plots.style import save_figure
 
         write_json(folder / "summary.json", summary)
+        write_baselines(result.coverage.unfulfilled_m, folder / "unfulfilled.csv")
         for name, figure in diagnostic_figures(result):
             save_figure(figure, folder / name)
-        print(f"Wrote the figures and summary.json to {folder}", file=sys.stderr)
-
-
-def _read_baselines(path, wavelength_m):
-    raise NotImplementedError
+        print(f"Wrote the figures, summary.json and unfulfilled.csv to {folder}", file=sys.stderr)
 
 
 def _rows(summary: dict[str, Any]) -> dict[str, str]:

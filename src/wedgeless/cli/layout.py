@@ -1,5 +1,198 @@
 """`wedgeless layout`: make an array."""
 
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from wedgeless.cli.layout_options import (
+    BaselinesOption,
+    FrameOption,
+    LatticeOption,
+    RedundancyOption,
+    RhoOption,
+    SiteOption,
+    ToleranceOption,
+    UMaxOption,
+    UMinOption,
+    WavelengthOption,
+    load_layout,
+    option,
+    typed_length_m,
+    typed_target,
+)
+from wedgeless.cli.options import SeedOption
+from wedgeless.cli.visibility_options import separate_output
+from wedgeless.errors import WedgelessError
+from wedgeless.site import Site
+from wedgeless.units import fraction
+
+if TYPE_CHECKING:
+    from wedgeless.layouts.layout import Layout
+
 app = typer.Typer(help="Make an array and write its layout file.", no_args_is_help=True)
+
+OutputOption = Annotated[
+    Path,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="The layout to write, for pyuvsim; a .cfg ending is for CASA and .tm for OSKAR.",
+    ),
+]
+DiameterOption = Annotated[
+    str | None, option("The dish size (10 m, or that of a given layout).", "LENGTH")
+]
+
+
+def _checked_output(output: Path, *inputs: Path | None) -> Path:
+    if output.suffix.lower() == ".tm" and output.is_dir() and output not in inputs:
+        return output
+    return separate_output(output, *filter(None, inputs))
+
+
+def _write(layout: "Layout", output: Path, site: str | None) -> str:
+    """Write the layout; returns a line that says so."""
+    from wedgeless.layouts.files import write_layout
+
+    write_layout(layout if site is None else replace(layout, site=Site.parse(site)), output)
+    line = f"Wrote {len(layout):,} antennas to {output}"
+    if "commanded" in layout.design:
+        line += ": {fulfilled:,} of {commanded:,} baselines fulfilled".format_map(layout.design)
+    return line
+
+
+@app.command()
+def rules(
+    output: OutputOption,
+    wavelength: WavelengthOption = None,
+    rho: RhoOption = None,
+    u_min: UMinOption = None,
+    u_max: UMaxOption = None,
+    lattice: LatticeOption = None,
+    baselines: BaselinesOption = None,
+    redundancy: RedundancyOption = None,
+    tolerance: ToleranceOption = None,
+    diameter: DiameterOption = None,
+    collision: Annotated[
+        str | None, option("Antennas stand farther apart than this (the dish size).", "LENGTH")
+    ] = None,
+    start: Annotated[
+        Path | None, option("Grow this layout. Its design supplies the defaults.", "LAYOUT")
+    ] = None,
+    keep_out: Annotated[
+        list[Path] | None,
+        option("A table of circles and polygons to avoid: region, east, north, radius.", "FILE"),
+    ] = None,
+    max_antennas: Annotated[int | None, option("Stop at this many antennas.", "N")] = None,
+    max_radius: Annotated[
+        str | None, option("No new antenna is farther from the centre.", "LENGTH")
+    ] = None,
+    completeness: Annotated[
+        str, option("Stop once this share of the baselines is fulfilled.", "FRACTION")
+    ] = "100%",
+    even_holes: Annotated[
+        bool, typer.Option("--even-holes", help="Spread the holes of an early stop apart.")
+    ] = False,
+    strategy: Annotated[str, option("hybrid, fixed, exhaustive or best.", "NAME")] = "hybrid",
+    order: Annotated[
+        str, option("Which baselines go first: shortest, longest or random.", "NAME")
+    ] = "shortest",
+    ties: Annotated[
+        str, option("What settles equally good places: compact or spacing.", "NAME")
+    ] = "compact",
+    effort: Annotated[
+        int | None, option("The number of arrays that best builds (60).", "N")
+    ] = None,
+    seed: SeedOption = 0,
+    site: SiteOption = None,
+    frame: FrameOption = None,
+) -> None:
+    """Design an array that samples every commanded baseline, by the RULES algorithm.
+
+    Defaults are the paper's, shown in brackets. The best strategy writes each better array as it
+    finds one, so it can be stopped with Ctrl-C.
+    """
+    from wedgeless.layouts.lists import read_keep_out
+    from wedgeless.layouts.rules import DEFAULT_EFFORT, rules_layout
+
+    strategy, order, ties = strategy.lower(), order.lower(), ties.lower()
+    if effort is not None and strategy != "best":
+        raise WedgelessError("--effort has no effect without --strategy best.")
+    output = _checked_output(output, start, baselines, *keep_out or ())
+    standing = None if start is None else load_layout(start, site, frame)
+    target = typed_target(
+        standing, wavelength, rho, u_min, u_max, lattice, baselines, redundancy, tolerance
+    )
+    collision_m = typed_length_m(collision, target.wavelength_m)
+    if standing is not None and collision is None and diameter is None:
+        collision_m = standing.design.get("collision_m")
+    saved: list[Layout] = []
+
+    def save(layout: "Layout") -> None:
+        saved[:] = [layout]
+        _write(layout, output, site)
+
+    try:
+        layout = rules_layout(
+            **vars(target),
+            diameter_m=typed_length_m(diameter, target.wavelength_m),
+            collision_m=collision_m,
+            start=standing,
+            keep_out=[region for path in keep_out or () for region in read_keep_out(path)],
+            max_antennas=max_antennas,
+            max_radius_m=typed_length_m(max_radius, target.wavelength_m),
+            completeness=fraction(completeness),
+            even_holes=even_holes,
+            strategy=strategy,
+            order=order,
+            ties=ties,
+            seed=seed,
+            effort=DEFAULT_EFFORT if effort is None else effort,
+            on_improvement=save,
+        )
+    except KeyboardInterrupt:
+        if saved:
+            # Once more, in case the interrupt fell between the layout and its side file.
+            print(f"Interrupted. {_write(saved[0], output, site)}", file=sys.stderr)
+        raise
+    print(_write(layout, output, site))
+
+
+@app.command("hex")
+def hexagonal(
+    antennas: Annotated[int, option("The number of antennas.", "N")],
+    output: OutputOption,
+    diameter: DiameterOption = None,
+    site: SiteOption = None,
+) -> None:
+    """Make a close-packed hexagonal array."""
+    from wedgeless.layouts.hexagonal import hexagonal_layout
+    from wedgeless.layouts.layout import PAPER_DIAMETER_M
+
+    diameter_m = typed_length_m(diameter)
+    layout = hexagonal_layout(
+        antennas, diameter_m=PAPER_DIAMETER_M if diameter_m is None else diameter_m
+    )
+    print(_write(layout, _checked_output(output), site))
+
+
+@app.command()
+def random(
+    like: Annotated[Path, option("The layout whose count and footprint to take.", "LAYOUT")],
+    output: OutputOption,
+    diameter: DiameterOption = None,
+    seed: SeedOption = 0,
+    site: SiteOption = None,
+    frame: FrameOption = None,
+) -> None:
+    """Make a random array, free of collisions, to set beside another."""
+    from wedgeless.layouts.scattered import random_layout
+    from wedgeless.observing.observation import reference_wavelength_m
+
+    output, model = _checked_output(output, like), load_layout(like, site, frame)
+    diameter_m = typed_length_m(diameter, reference_wavelength_m(model))
+    print(_write(random_layout(model, seed=seed, diameter_m=diameter_m), output, site))

@@ -1,12 +1,23 @@
-"""The options of every command that takes a layout file."""
+"""The options of every command that takes a layout file or a commanded set."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.settings import PAPER_WAVELENGTH_M
+from wedgeless.site import Site
+from wedgeless.units import length_m
+
 if TYPE_CHECKING:
+    from wedgeless.layouts.commanded import Target
     from wedgeless.layouts.layout import Layout
+
+
+def option(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar)
+
 
 LayoutArgument = Annotated[
     Path,
@@ -30,10 +41,61 @@ FrameOption = Annotated[
         help="The frame of the layout's positions, where the file does not show it.",
     ),
 ]
+WavelengthOption = Annotated[str | None, option("The reference wavelength (2 m).", "LENGTH")]
+RhoOption = Annotated[float | None, option("Samples per wavelength (2).", "NUMBER")]
+UMinOption = Annotated[str | None, option("Baselines exceed this, in wavelengths (10).", "U")]
+UMaxOption = Annotated[str | None, option("The longest baseline, in wavelengths (100).", "U")]
+LatticeOption = Annotated[str | None, option("square or hexagonal (square).", "KIND")]
+BaselinesOption = Annotated[
+    Path | None, option("Command these baselines instead: east and north, in metres.", "FILE")
+]
+RedundancyOption = Annotated[int | None, option("Copies needed of each baseline (1).", "N")]
+ToleranceOption = Annotated[
+    str | None, option("How near a baseline must be to a commanded one (1mm).", "LENGTH")
+]
 
 
 def load_layout(path: Path | str, site: str | None, frame: str | None) -> "Layout":
     from wedgeless.layouts.files import read_layout
-    from wedgeless.site import Site
 
     return read_layout(path, site=None if site is None else Site.parse(site), frame=frame)
+
+
+def typed_length_m(
+    text: str | None, wavelength_m: float = PAPER_WAVELENGTH_M, *, bare: str = "m"
+) -> float | None:
+    return None if text is None else length_m(text, wavelength_m=wavelength_m, bare=bare)
+
+
+def typed_target(
+    layout: "Layout | None",
+    wavelength: str | None,
+    rho: float | None,
+    u_min: str | None,
+    u_max: str | None,
+    lattice: str | None,
+    baselines: Path | None,
+    redundancy: int | None,
+    tolerance: str | None,
+) -> "Target":
+    """The commanded set of the flags, else of the layout's design, else of the paper."""
+    from wedgeless.layouts.commanded import Target
+    from wedgeless.layouts.lists import read_baselines
+
+    if baselines is not None and (u_min or u_max):
+        raise WedgelessError("--u-min and --u-max have no effect on --baselines. Drop them.")
+    wavelength_m = Target.of(layout).wavelength_m if wavelength is None else length_m(wavelength)
+    require_positive("The wavelength", wavelength_m)
+    shortest_m, longest_m = (typed_length_m(u, wavelength_m, bare="lambda") for u in (u_min, u_max))
+    return Target.of(
+        layout,
+        wavelength_m=wavelength_m,
+        rho=rho,
+        # Rounded, so that a bare number comes back as it was typed.
+        u_min=shortest_m and round(shortest_m / wavelength_m, 13),
+        u_max=longest_m and round(longest_m / wavelength_m, 13),
+        lattice=lattice and lattice.lower(),
+        redundancy=redundancy,
+        tolerance_m=typed_length_m(tolerance, wavelength_m),
+        baselines_m=None if baselines is None else read_baselines(baselines, wavelength_m),
+    )

@@ -1,6 +1,8 @@
 """The baselines that a designed array must fulfil."""
 
 import math
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +10,10 @@ from numpy.typing import ArrayLike
 from wedgeless.arrays import Floats
 from wedgeless.errors import WedgelessError, require_positive, warn
 from wedgeless.layouts.lattice import Lattice, LatticeKind
-from wedgeless.settings import require_choice
+from wedgeless.layouts.layout import Layout
+from wedgeless.settings import require_choice, require_count
+
+ANNULUS = ("rho", "u_min", "u_max", "lattice")
 
 
 def commanded_lattice(wavelength_m: float, rho: float, kind: LatticeKind = "square") -> Lattice:
@@ -44,7 +49,10 @@ def commanded_baselines(
 
 def distinct_baselines(baselines_m: ArrayLike) -> Floats:
     """A user's (east, north) list in the northern half plane, each baseline once."""
-    listed_m = np.array(baselines_m, dtype=float)
+    try:
+        listed_m = np.array(baselines_m, dtype=float)
+    except (TypeError, ValueError):
+        listed_m = np.empty(0)
     if listed_m.shape[1:] != (2,) or not len(listed_m) or not np.isfinite(listed_m).all():
         raise WedgelessError("Commanded baselines must be rows of two finite numbers: east, north.")
     east, north = listed_m.round(9).T
@@ -53,3 +61,50 @@ def distinct_baselines(baselines_m: ArrayLike) -> Floats:
     if repeats := len(listed_m) - len(rows):
         warn(f"{repeats:,} listed baselines repeat or mirror others and are commanded once.")
     return listed_m[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What a layout is designed for or measured against: a half annulus, or else `baselines_m`."""
+
+    wavelength_m: float = 2.0
+    rho: float = 2.0
+    u_min: float = 10.0
+    u_max: float = 100.0
+    lattice: LatticeKind = "square"
+    redundancy: int = 1
+    tolerance_m: float = 1e-3
+    baselines_m: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        require_count("The redundancy", self.redundancy, 1)
+        require_positive("The tolerance", self.tolerance_m)
+        if self.baselines_m is not None:
+            object.__setattr__(self, "baselines_m", distinct_baselines(self.baselines_m))
+
+    @classmethod
+    def of(cls, layout: Layout | None, **chosen: Any) -> "Target":
+        """What is chosen, else what the layout was designed for, else the paper's."""
+        chosen = {key: value for key, value in chosen.items() if value is not None}
+        design = {} if layout is None else layout.design
+        values = {field.name: design.get(field.name) for field in fields(cls)}
+        if any(key in chosen for key in ANNULUS):
+            values["baselines_m"] = None
+        return cls(**{key: value for key, value in values.items() if value is not None} | chosen)
+
+    @property
+    def grid(self) -> Lattice:
+        return commanded_lattice(self.wavelength_m, self.rho, self.lattice)
+
+    @property
+    def range_m(self) -> tuple[float, float]:
+        if self.baselines_m is None:
+            return self.u_min * self.wavelength_m, self.u_max * self.wavelength_m
+        lengths_m = np.hypot(*self.commanded_m().T)
+        return max(0.0, lengths_m.min() - self.tolerance_m), lengths_m.max() + self.tolerance_m
+
+    def commanded_m(self) -> Floats:
+        if self.baselines_m is not None:
+            return np.asarray(self.baselines_m)
+        annulus = {key: getattr(self, key) for key in ANNULUS}
+        return commanded_baselines(wavelength_m=self.wavelength_m, **annulus)

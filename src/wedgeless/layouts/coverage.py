@@ -13,7 +13,6 @@ from wedgeless.errors import require_positive
 from wedgeless.layouts.lattice import Lattice, LatticeKind, in_annulus
 from wedgeless.layouts.layout import Layout
 from wedgeless.resources import require_memory
-from wedgeless.settings import require_count
 
 # Text exports round positions; four decimals of a metre is the coarsest in common use.
 _ROUNDING_M = 2e-4
@@ -83,11 +82,11 @@ def pairs_within(layout: Layout, reach_m: float) -> tuple[Ints, Floats]:
     return pairs, plan_m[pairs[:, 1]] - plan_m[pairs[:, 0]]
 
 
-def _sole_dependence(pairs: Ints, groups: Ints, antennas: int) -> Ints:
-    """For each antenna, the number of groups in which every pair includes it."""
+def _dependence(pairs: Ints, groups: Ints, antennas: int, least: int = 1) -> Ints:
+    """For each antenna, the number of its groups that have under `least` pairs without it."""
     copies = np.bincount(groups)
     keys, memberships = np.unique(groups[:, None] * antennas + pairs, return_counts=True)
-    needed = memberships == copies[keys // antennas]
+    needed = copies[keys // antennas] - memberships < least
     return np.bincount(keys[needed] % antennas, minlength=antennas)
 
 
@@ -119,6 +118,10 @@ class Coverage:
         return self.fulfilled / len(self.copies)
 
     @property
+    def unfulfilled_m(self) -> Floats:
+        return self.commanded_m[self.copies < self.redundancy]
+
+    @property
     def holes_m(self) -> Floats:
         """The commanded baselines that no pair samples."""
         return self.commanded_m[self.copies == 0]
@@ -134,25 +137,33 @@ class Coverage:
         return -np.sort(-np.bincount(connected_components(graph, directed=False)[1]))
 
 
-def commanded_coverage(
-    layout: Layout, commanded_m: Floats, *, tolerance_m: float = 1e-3, redundancy: int = 1
-) -> Coverage:
-    """Match baselines, in either direction and ignoring heights, to (east, north) points."""
-    require_positive("The tolerance", tolerance_m)
-    require_count("The redundancy", redundancy, 1)
+def _matches(layout: Layout, commanded_m: Floats, tolerance_m: float) -> tuple[Ints, Ints]:
+    """Antenna pairs, and the row of the commanded baseline that each one gives."""
     pairs, baselines_m = pairs_within(layout, np.hypot(*commanded_m.T).max() + tolerance_m)
     wanted = KDTree(np.vstack([commanded_m, -commanded_m]), balanced_tree=False)
     found = KDTree(baselines_m, balanced_tree=False)
     count = int(found.count_neighbors(wanted, tolerance_m))
     require_memory(_BYTES_PER_PAIR * count, "Matching the baselines", "Lower the tolerance.")
     matches = found.sparse_distance_matrix(wanted, tolerance_m, output_type="ndarray")
-    groups = matches["j"] % len(commanded_m)
+    return pairs[matches["i"]], matches["j"] % len(commanded_m)
+
+
+def commanded_coverage(
+    layout: Layout, commanded_m: Floats, *, tolerance_m: float = 1e-3, redundancy: int = 1
+) -> Coverage:
+    """Match baselines, in either direction and ignoring heights, to (east, north) points."""
+    pairs, groups = _matches(layout, commanded_m, tolerance_m)
     return Coverage(
         commanded_m,
         np.bincount(groups, minlength=len(commanded_m)),
         redundancy,
-        _sole_dependence(pairs[matches["i"]], groups, len(layout)),
+        _dependence(pairs, groups, len(layout)),
     )
+
+
+def removal_costs(layout: Layout, commanded_m: Floats, tolerance_m: float, redundancy: int) -> Ints:
+    """For each antenna, the commanded baselines of its own that are unfulfilled without it."""
+    return _dependence(*_matches(layout, commanded_m, tolerance_m), len(layout), redundancy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,5 +206,5 @@ def count_redundancy(
         cell_m,
         np.bincount(groups),
         baselines_m[order[starts]],
-        _sole_dependence(pairs[order], groups, len(layout)),
+        _dependence(pairs[order], groups, len(layout)),
     )

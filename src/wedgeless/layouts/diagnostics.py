@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from wedgeless.arrays import Floats, Ints
+from wedgeless.arrays import Ints
 from wedgeless.errors import WedgelessError
-from wedgeless.layouts.commanded import commanded_baselines, commanded_lattice
+from wedgeless.layouts.commanded import ANNULUS, Target
 from wedgeless.layouts.coverage import (
     Coverage,
     Redundancy,
@@ -26,49 +27,6 @@ from wedgeless.layouts.synthesised import SynthesisedBeam, synthesised_beam, uv_
 from wedgeless.storage import jsonable, stamp
 
 FORMAT_VERSION = 1
-_ANNULUS = ("rho", "u_min", "u_max", "lattice")
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """The baselines that a layout is measured against: a half annulus, or else `baselines_m`."""
-
-    wavelength_m: float = 2.0
-    rho: float = 2.0
-    u_min: float = 10.0
-    u_max: float = 100.0
-    lattice: LatticeKind = "square"
-    redundancy: int = 1
-    tolerance_m: float = 1e-3
-    baselines_m: Floats | None = None
-
-    @classmethod
-    def of(cls, layout: Layout, **chosen: Any) -> "Target":
-        """What is chosen, else what the layout was designed for, else the paper's."""
-        chosen = {key: value for key, value in chosen.items() if value is not None}
-        values = {field.name: layout.design.get(field.name) for field in fields(cls)}
-        if "rho" in layout.design and layout.lattice is not None:
-            values["lattice"] = layout.lattice.kind
-        if any(key in chosen for key in _ANNULUS):
-            values["baselines_m"] = None
-        return cls(**{key: value for key, value in values.items() if value is not None} | chosen)
-
-    @property
-    def cell_m(self) -> float:
-        return commanded_lattice(self.wavelength_m, self.rho, self.lattice).cell_m
-
-    @property
-    def range_m(self) -> tuple[float, float]:
-        if self.baselines_m is None:
-            return self.u_min * self.wavelength_m, self.u_max * self.wavelength_m
-        lengths_m = np.hypot(*self.commanded_m().T)
-        return max(0.0, lengths_m.min() - self.tolerance_m), lengths_m.max() + self.tolerance_m
-
-    def commanded_m(self) -> Floats:
-        if self.baselines_m is not None:
-            return np.array(self.baselines_m, dtype=float)
-        annulus = {key: getattr(self, key) for key in _ANNULUS}
-        return commanded_baselines(wavelength_m=self.wavelength_m, **annulus)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +47,12 @@ class Diagnostics:
         settings = {
             field.name: getattr(target, field.name)
             for field in fields(target)
-            if field.name != "baselines_m" and not (listed and field.name in _ANNULUS)
+            if field.name != "baselines_m" and not (listed and field.name in ANNULUS)
         }
-        nearby = commanded_coverage(layout, coverage.commanded_m, tolerance_m=target.cell_m / 2)
-        sizes = coverage.hole_sizes(target.cell_m)
+        nearby = commanded_coverage(
+            layout, coverage.commanded_m, tolerance_m=target.grid.cell_m / 2
+        )
+        sizes = coverage.hole_sizes(target.grid.cell_m)
         counts, cells = self.redundancy.histogram()
         return jsonable(
             stamp(FORMAT_VERSION)
@@ -123,8 +83,15 @@ class Diagnostics:
 
 def diagnose(
     layout: Layout,
-    target: Target | None = None,
     *,
+    wavelength_m: float | None = None,
+    rho: float | None = None,
+    u_min: float | None = None,
+    u_max: float | None = None,
+    lattice: LatticeKind | None = None,
+    baselines_m: ArrayLike | None = None,
+    redundancy: int | None = None,
+    tolerance_m: float | None = None,
     cell_m: float | None = None,
     whole_beam: bool = False,
 ) -> Diagnostics:
@@ -132,8 +99,9 @@ def diagnose(
 
     Parameters
     ----------
-    target
-        By default what the layout was designed for, or else the paper's commanded set.
+    wavelength_m, rho, u_min, u_max, lattice, baselines_m, redundancy, tolerance_m
+        The commanded set, as for `rules_layout`. Each defaults to what the layout was designed
+        for, or else to the paper's value.
     cell_m
         The redundancy cell; by default a tenth of a wavelength.
     whole_beam
@@ -141,15 +109,25 @@ def diagnose(
     """
     if len(layout) < 2:
         raise WedgelessError(f"'{layout.label}' has one antenna, and a baseline needs two.")
-    target = target or Target.of(layout)
+    target = Target.of(
+        layout,
+        wavelength_m=wavelength_m,
+        rho=rho,
+        u_min=u_min,
+        u_max=u_max,
+        lattice=lattice,
+        baselines_m=baselines_m,
+        redundancy=redundancy,
+        tolerance_m=tolerance_m,
+    )
     coverage = commanded_coverage(
         layout, target.commanded_m(), tolerance_m=target.tolerance_m, redundancy=target.redundancy
     )
-    redundancy = count_redundancy(layout, target.wavelength_m / 10 if cell_m is None else cell_m)
+    cells = count_redundancy(layout, target.wavelength_m / 10 if cell_m is None else cell_m)
     range_m = (0.0, math.inf) if whole_beam else target.range_m
     samples = uv_samples(layout, target.wavelength_m, range_m)
     beam = synthesised_beam(samples) if len(samples) else None
-    return Diagnostics(layout, target, coverage, redundancy, beam, range_m)
+    return Diagnostics(layout, target, coverage, cells, beam, range_m)
 
 
 def _geometry(layout: Layout) -> dict[str, Any]:

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from wedgeless.arrays import Bools, Floats
+from wedgeless.arrays import Bools, Complexes, Floats
 from wedgeless.errors import WedgelessError, require_positive
 
 
@@ -37,6 +38,10 @@ class Polygon:
         corners = np.array(self.corners_m, dtype=float)
         if corners.shape[1:] != (2,) or len(corners) < 3 or not np.isfinite(corners).all():
             raise WedgelessError("A polygon needs three or more corners, each east and north.")
+        if _crosses_itself(corners @ (1, 1j)):
+            raise WedgelessError(
+                "A polygon's sides cross. List its corners in order, and each polygon apart."
+            )
         object.__setattr__(self, "corners_m", tuple(map(tuple, corners.tolist())))
 
     def covers(self, points_m: Floats, margin_m: float) -> Bools:
@@ -56,6 +61,18 @@ class Polygon:
                 touching |= np.hypot(*(offsets - along[:, None] * side).T) < margin_m
         covered[covered] = inside | touching
         return covered
+
+
+def _crosses_itself(corners: Complexes) -> bool:
+    def straddle(start: Any, end: Any, one: Any, other: Any) -> Bools:
+        turn = np.conj(end - start)
+        return (turn * (one - start)).imag * (turn * (other - start)).imag < -1e-9
+
+    ends = np.roll(corners, -1)
+    return any(
+        (straddle(start, end, corners, ends) & straddle(corners, ends, start, end)).any()
+        for start, end in zip(corners, ends, strict=True)
+    )
 
 
 Region = Circle | Polygon

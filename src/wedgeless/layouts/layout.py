@@ -11,6 +11,8 @@ from wedgeless.layouts.lattice import Lattice
 from wedgeless.site import Site
 from wedgeless.storage import content_key
 
+PAPER_DIAMETER_M = 10.0
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:

@@ -18,8 +18,9 @@ _NUMBERS = ("number", "numbers", "antenna number", "ant number", "ant num", "num
 _NAMES_OR_NUMBERS = ("antenna", "ant", "station", "tile", "pad", "id", "antenna id", "ant id")
 _DIAMETERS = ("diameter", "diam", "dish diameter")
 _HEIGHTS = ("u", "up", "height", "h", "z", "altitude", "alt", "elevation", "elev")
+EAST, NORTH = ("e", "east", "easting", "ew"), ("n", "north", "northing", "ns")
 _AXES = {
-    "enu": (("e", "east", "easting", "ew"), ("n", "north", "northing", "ns"), _HEIGHTS),
+    "enu": (EAST, NORTH, _HEIGHTS),
     "ecef": tuple((f"ecef {a}", f"{a} ecef", f"itrf {a}", f"{a} itrf") for a in "xyz"),
     "xyz": (("x", "pos x", "x pos"), ("y", "pos y", "y pos"), ("pos z", "z pos", *_HEIGHTS)),
     "geodetic": (("latitude", "lat"), ("longitude", "lon", "long"), _HEIGHTS),
@@ -27,6 +28,7 @@ _AXES = {
 _NORTH_FIRST = re.compile(r"\b(n|north|northing)[\s,;]+(e|east|easting)\b", re.IGNORECASE)
 _METRES = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
 _METRES |= dict.fromkeys(("", "m", "meter", "meters", "metre", "metres"), 1.0)
+_WAVELENGTHS = ("lambda", "λ", "wavelength", "wavelengths")
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,9 @@ def read_listing(path: Path) -> Listing:
     """Read any layout file."""
     if path.is_dir():
         return _oskar(path)
-    with require_file(path, "layout").open("rb") as stream:
-        magic = stream.read(6)
-    if magic == b"\x93NUMPY":
-        return _npy(path)
-    if magic.startswith(b"\x89HDF"):
+    if is_npy(path, "layout"):
+        return _bare_numbers(read_npy(path, "layout"), f"the layout '{path}'")
+    if _starts_with(b"\x89HDF", path, "layout"):
         return _uvh5(path)
     if path.name == "layout.txt" and path.with_name("position.txt").is_file():
         return _oskar(path.parent)
@@ -60,13 +60,26 @@ def read_listing(path: Path) -> Listing:
     return _titled(table) or _untitled(table)
 
 
-def _lengths_m(table: Table, column: int) -> Floats:
+def _starts_with(magic: bytes, path: Path, what: str) -> bool:
+    with require_file(path, what).open("rb") as stream:
+        return stream.read(len(magic)) == magic
+
+
+def is_npy(path: Path, what: str) -> bool:
+    return _starts_with(b"\x93NUMPY", path, what)
+
+
+def lengths_m(
+    table: Table, column: int, *, wavelength_m: float | None = None, allow_missing: bool = False
+) -> Floats:
+    """A column in the unit that its title gives, which may be wavelengths if there is one."""
     unit = table.unit(column)
-    if unit.lower() not in _METRES:
+    metres = _METRES | (dict.fromkeys(_WAVELENGTHS, wavelength_m) if wavelength_m else {})
+    if unit.lower() not in metres:
         raise WedgelessError(
             f"Column '{table.header[column]}' of {table.source} is in '{unit}'. Give metres."
         )
-    return table.floats(column) * _METRES[unit.lower()]
+    return table.floats(column, allow_missing=allow_missing) * metres[unit.lower()]
 
 
 def _whole_numbers(table: Table, column: int) -> tuple[int, ...]:
@@ -93,11 +106,11 @@ def _titled(table: Table) -> Listing | None:
             break
     else:
         return None
-    heights = np.zeros(len(table)) if third is None else _lengths_m(table, third)
+    heights = np.zeros(len(table)) if third is None else lengths_m(table, third)
     if kind == "geodetic":
         points = _geodetic_points(table, first, second, heights)
     else:
-        points = np.stack([_lengths_m(table, first), _lengths_m(table, second), heights], axis=1)
+        points = np.stack([lengths_m(table, first), lengths_m(table, second), heights], axis=1)
 
     name, number = table.find(*_NAMES), table.find(*_NUMBERS)
     either, diameter = table.find(*_NAMES_OR_NUMBERS), table.find(*_DIAMETERS)
@@ -123,7 +136,7 @@ def _titled(table: Table) -> Listing | None:
         labelled_enu=kind == "enu",
         diameter_m=None
         if diameter is None
-        else _common_diameter_m(_lengths_m(table, diameter), table.source),
+        else _common_diameter_m(lengths_m(table, diameter), table.source),
     )
 
 
@@ -179,8 +192,9 @@ def _bare_numbers(values: Floats, source: str) -> Listing:
     )
 
 
-def _npy(path: Path) -> Listing:
-    source = f"the layout '{path}'"
+def read_npy(path: Path, what: str) -> Floats:
+    """Rows of finite numbers."""
+    source = f"the {what} '{path}'"
     try:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
@@ -194,7 +208,7 @@ def _npy(path: Path) -> Listing:
         values = values.T
     for row in np.flatnonzero(~np.isfinite(values).all(axis=1))[:1]:
         raise WedgelessError(f"Row {row} (from 0) of {source} is not finite.")
-    return _bare_numbers(np.array(values, dtype=float), source)
+    return np.array(values, dtype=float)
 
 
 def _casa_setting(table: Table, key: str) -> str:

@@ -1,15 +1,33 @@
 """RULES: an array that fulfils a commanded set of baselines (MacKay, Xu, Byrne & Hewitt)."""
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from itertools import count, islice
+from typing import TYPE_CHECKING, Any
 
-from wedgeless.layouts.commanded import commanded_baselines, commanded_lattice
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wedgeless.arrays import Floats
+from wedgeless.errors import WedgelessError, require_positive, warn
+from wedgeless.layouts.commanded import Target
+from wedgeless.layouts.keepout import Region
 from wedgeless.layouts.lattice import LatticeKind
-from wedgeless.layouts.layout import Layout
+from wedgeless.layouts.layout import PAPER_DIAMETER_M, Layout
 from wedgeless.layouts.search.problem import Ground, Problem
+from wedgeless.progress import progress_bar
+from wedgeless.settings import require_choice, require_count
+from wedgeless.storage import jsonable
+
+if TYPE_CHECKING:
+    from wedgeless.layouts.search.greedy import Method, Search
 
 STRATEGIES = ("hybrid", "fixed", "exhaustive", "best")
 ORDERS = ("shortest", "longest", "random")
 TIES = ("compact", "spacing")
+DEFAULT_EFFORT = 60
+# A layout claims a lattice only if it is this close to it, however loose the tolerance.
+_ON_LATTICE_M = 1e-3
 
 
 def rules_layout(
@@ -18,55 +36,212 @@ def rules_layout(
     rho: float = 2.0,
     u_min: float = 10.0,
     u_max: float = 100.0,
-    diameter_m: float = 10.0,
+    lattice: LatticeKind = "square",
+    baselines_m: ArrayLike | None = None,
     redundancy: int = 1,
+    tolerance_m: float = 1e-3,
+    diameter_m: float | None = None,
+    collision_m: float | None = None,
+    start: Layout | None = None,
+    keep_out: Sequence[Region] = (),
+    max_antennas: int | None = None,
+    max_radius_m: float | None = None,
+    completeness: float = 1.0,
+    even_holes: bool = False,
     strategy: str = "hybrid",
     order: str = "shortest",
     ties: str = "compact",
-    lattice: LatticeKind = "square",
-    max_antennas: int | None = None,
     seed: int = 0,
-    completeness: float = 1.0,
-    even_holes: bool = False,
+    effort: int = DEFAULT_EFFORT,
+    on_improvement: Callable[[Layout], object] | None = None,
 ) -> Layout:
-    from wedgeless.layouts.search.greedy import begin, grow
+    """Design an array that samples every commanded baseline. The defaults are the paper's.
 
-    grid = commanded_lattice(wavelength_m, rho, lattice)
-    commanded_m = commanded_baselines(
-        wavelength_m=wavelength_m, rho=rho, u_min=u_min, u_max=u_max, lattice=lattice
-    )
+    If a cap or a lack of room stops it, the partial array comes back with a warning. Its
+    `design` holds the settings and the counts `commanded` and `fulfilled`.
+
+    Parameters
+    ----------
+    wavelength_m, rho, u_min, u_max, lattice
+        Command the points of a 'square' or 'hexagonal' lattice, with `rho` samples per
+        wavelength, for which u_min < |u| <= u_max in wavelengths.
+    baselines_m
+        Command these rows of east and north instead.
+    redundancy, tolerance_m
+        A baseline is fulfilled by this many antenna pairs within this distance of it.
+    diameter_m, collision_m
+        The dish size, by default that of `start` or 10 m, and the distance that antennas must
+        exceed, by default the dish size.
+    start
+        Antennas that already stand. They keep their places, names and numbers.
+    keep_out
+        Circles and polygons that no new dish may overlap.
+    max_antennas, max_radius_m
+        Caps on the total count, and on the distance from the origin or the centre of `start`.
+    completeness, even_holes
+        Stop, without a warning, at this share of the baselines; and spread the holes apart.
+    strategy
+        'fixed' takes the first free place for each baseline in `order`, 'hybrid' the best place
+        for it, and 'exhaustive' the best place for any. 'best' keeps the smallest of many arrays.
+    order, ties
+        Baselines go 'shortest' first, 'longest' first or at 'random'. Equally good places go to
+        the most 'compact' array, or to the widest 'spacing'.
+    effort, on_improvement
+        The number of arrays that 'best' builds, and a function that gets each better one as it
+        is found, so that an interrupted search loses nothing.
+    """
+    require_choice("strategy", strategy, STRATEGIES)
+    require_choice("order", order, ORDERS)
+    require_choice("tie rule", ties, TIES)
+    require_count("The seed", seed, 0)
+    require_count("The effort", effort, 1)
+    if max_antennas is not None:
+        require_count("The cap on antennas", max_antennas, 2)
+    if not 0 < completeness <= 1:
+        raise WedgelessError(f"Completeness must be above 0 and at most 1, not {completeness:g}.")
+    if diameter_m is None:
+        diameter_m = (start and start.diameter_m) or PAPER_DIAMETER_M
+    target = Target(wavelength_m, rho, u_min, u_max, lattice, redundancy, tolerance_m, baselines_m)
     ground = Ground(
-        centre_m=np.zeros(2), max_radius_m=None, keep_out=(), dish_radius_m=diameter_m / 2
+        centre_m=np.zeros(2) if start is None else start.positions_m[:, :2].mean(axis=0),
+        max_radius_m=max_radius_m,
+        keep_out=tuple(keep_out),
+        dish_radius_m=diameter_m / 2,
     )
-    problem = Problem(
-        baselines_m=commanded_m,
-        redundancy=redundancy,
-        tolerance_m=1e-3,
-        collision_m=diameter_m,
-        start_m=np.zeros((1, 2)),
-        ground=ground,
-        lattice=grid,
-    )
-    search = begin(problem)
-    grow(
-        search,
+    problem = _problem(target, ground, diameter_m, collision_m, start)
+
+    from wedgeless.layouts.search import best, greedy, limits
+
+    method = greedy.Method(
         strategy=strategy,
         order=order,
         ties=ties,
-        rng=np.random.default_rng(seed),
-        holes_allowed=int((1 - completeness) * len(commanded_m)),
+        holes_allowed=int((1 - completeness) * len(problem.baselines_m)),
         max_antennas=max_antennas,
         even_holes=even_holes,
     )
-    design = dict(
-        wavelength_m=wavelength_m,
-        rho=rho,
-        u_min=u_min,
-        u_max=u_max,
-        redundancy=redundancy,
-        commanded=len(commanded_m),
-        fulfilled=len(commanded_m) - search.unfulfilled,
+    limits.require_feasible(problem, method)
+    if start is not None:
+        limits.warn_of_start(problem)
+        _warn_of_heights(start, tolerance_m)
+    design = _design(target, problem, method, start) | {"completeness": completeness, "seed": seed}
+    rng = np.random.default_rng(seed)
+    if strategy == "best":
+        lowest = None
+        with progress_bar("Trying arrays", effort) as advance:
+            trials = best.trials(problem, method, len(start or ()), rng)
+            for made, trial in enumerate(islice(trials, effort), start=1):
+                if lowest is None or best.shortfall(trial, method) < lowest:
+                    search, lowest = trial, best.shortfall(trial, method)
+                    # Trials do not depend on the budget, so this effort gives this array again.
+                    design["effort"] = made
+                    if on_improvement is not None:
+                        on_improvement(_layout(search, start, design))
+                advance(1)
+    else:
+        with progress_bar("Placing antennas", len(problem.baselines_m)) as advance:
+            search = greedy.grow(problem, method, rng, advance)
+    if search.unfulfilled > method.holes_allowed:
+        _warn_of_holes(search, max_antennas)
+    return _layout(search, start, design)
+
+
+def _problem(
+    target: Target,
+    ground: Ground,
+    diameter_m: float,
+    collision_m: float | None,
+    start: Layout | None,
+) -> Problem:
+    require_positive("The dish diameter", diameter_m)
+    collision_m = diameter_m if collision_m is None else collision_m
+    require_positive("The collision distance", collision_m)
+    if collision_m < diameter_m:
+        raise WedgelessError(
+            f"A collision distance of {collision_m:g} m lets dishes of {diameter_m:g} m overlap. "
+            "Raise it or lower the diameter."
+        )
+    problem = Problem(
+        baselines_m=target.commanded_m(),
+        redundancy=target.redundancy,
+        tolerance_m=target.tolerance_m,
+        collision_m=collision_m,
+        start_m=np.zeros((1, 2)),
+        ground=ground,
+        lattice=target.grid,
     )
-    return Layout(
-        search.positions_m, label="RULES", diameter_m=diameter_m, lattice=grid, design=design
+    if problem.baseline_slack_m() > min(problem.tolerance_m, _ON_LATTICE_M):
+        from wedgeless.layouts.coverage import find_lattice
+
+        own = find_lattice(Layout(np.vstack([problem.start_m, problem.baselines_m])))
+        problem = replace(problem, lattice=own or problem.lattice)
+    if start is None:
+        return replace(problem, start_m=ground.first_place_m(problem.lattice)[None])
+    return replace(problem, start_m=start.positions_m[:, :2])
+
+
+def _design(
+    target: Target, problem: Problem, method: "Method", start: Layout | None
+) -> dict[str, Any]:
+    design = {"generator": "rules"} | asdict(target) | asdict(method)
+    del design["holes_allowed"]
+    if target.baselines_m is not None:
+        design["u_min"], design["u_max"] = np.array(target.range_m) / target.wavelength_m
+    return jsonable(
+        design
+        | {
+            "collision_m": problem.collision_m,
+            "max_radius_m": problem.ground.max_radius_m,
+            "keep_out": [asdict(region) for region in problem.ground.keep_out],
+            "start_checksum": start and start.checksum(),
+            "commanded": len(problem.baselines_m),
+        }
+    )
+
+
+def _layout(search: "Search", start: Layout | None, design: dict[str, Any]) -> Layout:
+    problem = search.problem
+    layout = Layout(
+        search.positions_m,
+        label="RULES",
+        diameter_m=2 * problem.ground.dish_radius_m,
+        lattice=problem.lattice if problem.lattice_slack_m() <= _ON_LATTICE_M else None,
+        design=design | {"fulfilled": design["commanded"] - search.unfulfilled},
+    )
+    return layout if start is None else _continuing(layout, start)
+
+
+def _continuing(layout: Layout, start: Layout) -> Layout:
+    """Give the first antennas of `layout` all that `start` knows, and number the rest on."""
+    added, taken = len(layout) - len(start), set(start.names)
+    unused = (number for number in count(max(start.numbers) + 1) if f"A{number}" not in taken)
+    numbers = tuple(islice(unused, added))
+    heights_m: Floats = start.positions_m[:, 2]
+    heights_m = np.r_[heights_m, np.full(added, np.median(heights_m))]
+    return replace(
+        layout,
+        positions_m=np.column_stack([layout.positions_m[:, :2], heights_m]),
+        names=start.names + tuple(f"A{number}" for number in numbers),
+        numbers=start.numbers + numbers,
+        site=start.site,
+    )
+
+
+def _warn_of_heights(start: Layout, tolerance_m: float) -> None:
+    if (span_m := np.ptp(start.positions_m[:, 2])) > tolerance_m:
+        warn(
+            f"The starting layout's heights span {span_m:.3g} m. Baselines are matched in east "
+            "and north only, and new antennas take the median height."
+        )
+
+
+def _warn_of_holes(search: "Search", max_antennas: int | None) -> None:
+    lengths_m = np.hypot(*search.problem.baselines_m[search.need > 0].T)
+    if len(search.positions_m) == max_antennas:
+        reason = f"the cap of {max_antennas:,} antennas is reached. Raise it to go on."
+    else:
+        reason = "no free place gives them. Allow more ground, or a shorter collision distance."
+    warn(
+        f"{len(lengths_m):,} of {len(search.need):,} commanded baselines, {lengths_m.min():.4g} to "
+        f"{lengths_m.max():.4g} m long, are unfulfilled: {reason}"
     )

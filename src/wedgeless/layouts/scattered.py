@@ -4,10 +4,9 @@ import numpy as np
 
 from wedgeless.arrays import Floats
 from wedgeless.errors import WedgelessError, require_positive, warn
-from wedgeless.layouts.layout import Layout
+from wedgeless.layouts.layout import PAPER_DIAMETER_M, Layout
 from wedgeless.settings import require_count
 
-_PAPER_DIAMETER_M = 10.0
 _TRIES = 64
 _ROUNDS = 40
 
@@ -43,7 +42,7 @@ def random_layout(like: Layout, *, seed: int = 0, diameter_m: float | None = Non
     """
     require_count("The seed", seed, 0)
     if diameter_m is None:
-        diameter_m = like.diameter_m or _PAPER_DIAMETER_M
+        diameter_m = like.diameter_m or PAPER_DIAMETER_M
     require_positive("The dish diameter", diameter_m)
     if len(like) < 2:
         raise WedgelessError("A random array needs a layout of two or more antennas to resemble.")

@@ -6,12 +6,11 @@ import numpy as np
 
 from wedgeless.arrays import Floats
 from wedgeless.errors import WedgelessError, require_positive
-from wedgeless.layouts.layout import Layout
+from wedgeless.layouts.layout import PAPER_DIAMETER_M, Layout
 from wedgeless.settings import PAPER_WAVELENGTH_M, require_choice, require_count, setting
 from wedgeless.site import HERA_SITE, Site
 from wedgeless.units import HI_FREQ_HZ, SPEED_OF_LIGHT_M_S
 
-PAPER_DIAMETER_M = 10.0
 PAPER_RANGE_M = (20.0, 200.0)
 ENGINES = ("nufft", "direct", "pyuvsim")
 _JD_1962, _JD_2100 = 2437665.5, 2488069.5

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wedgeless.layouts.commanded import commanded_lattice
+from wedgeless.layouts.commanded import Target, commanded_lattice
 from wedgeless.layouts.coverage import count_redundancy
-from wedgeless.layouts.diagnostics import Target
 from wedgeless.layouts.hexagonal import hexagonal_layout
 from wedgeless.layouts.layout import Layout
 from wedgeless.layouts.rules import rules_layout

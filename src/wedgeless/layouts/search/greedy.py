@@ -1,6 +1,8 @@
 """RULES itself: add one antenna at a time where it fulfils commanded baselines."""
 
+import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +20,7 @@ _REWEIGH_EVERY = 10
 
 def fits_table(problem: Problem) -> bool:
     """Whether the baselines are distinct lattice points, close enough to be worth a table."""
-    if not problem.lies_on_lattice():
+    if not problem.lattice_slack_m() <= problem.tolerance_m < problem.lattice.cell_m / 2:
         return False
     steps = problem.lattice.nearest(problem.baselines_m)
     reach = int(np.abs(steps).max())
@@ -26,10 +28,6 @@ def fits_table(problem: Problem) -> bool:
         return False
     keys = np.sort(np.abs(steps @ (2 * reach + 1, 1)))
     return bool(np.diff(keys).all())
-
-
-def begin(problem: Problem) -> Search:
-    return TableSearch(problem) if fits_table(problem) else FreeSearch(problem)
 
 
 def _ordered(baselines_m: Floats, order: str, rng: np.random.Generator) -> Ints:
@@ -85,26 +83,36 @@ def _crowding(search: TableSearch) -> Ints:
     return 1 + (200 * (share / share.max()) ** 2).astype(np.int64)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """How to choose each antenna, and when to stop."""
+
+    strategy: str
+    order: str
+    ties: str
+    holes_allowed: int
+    max_antennas: int | None
+    even_holes: bool
+
+
 def grow(
-    search: Search,
-    *,
-    strategy: str,
-    order: str,
-    ties: str,
+    problem: Problem,
+    method: Method,
     rng: np.random.Generator,
-    holes_allowed: int = 0,
-    max_antennas: int | None = None,
-    even_holes: bool = False,
     advance: Callable[[float], None] = lambda fulfilled: None,
-) -> None:
+) -> Search:
     """Add antennas until few enough baselines are left, the cap is met, or no place is free."""
-    choices = _choices(search, strategy, _ordered(search.problem.baselines_m, order, rng))
-    while search.unfulfilled > holes_allowed and len(search.positions_m) != max_antennas:
+    search = TableSearch(problem) if fits_table(problem) else FreeSearch(problem)
+    advance(len(problem.baselines_m) - search.unfulfilled)
+    choices = _choices(search, method.strategy, _ordered(problem.baselines_m, method.order, rng))
+    most = method.max_antennas or math.inf
+    while search.unfulfilled > method.holes_allowed and len(search.positions_m) < most:
         due = len(search.positions_m) % _REWEIGH_EVERY == 0
-        if even_holes and due and isinstance(search, TableSearch):
+        if method.even_holes and due and isinstance(search, TableSearch):
             search.reweigh(_crowding(search))
         if (places_m := next(choices, None)) is None:
-            return
+            break
         before = search.unfulfilled
-        search.add(_break_tie(places_m, search.positions_m, ties, rng))
+        search.add(_break_tie(places_m, search.positions_m, method.ties, rng))
         advance(before - search.unfulfilled)
+    return search

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wedgeless.arrays import Bools, Floats
-from wedgeless.errors import WedgelessError
+from wedgeless.errors import WedgelessError, require_positive
 from wedgeless.layouts.keepout import Region
 from wedgeless.layouts.lattice import Lattice
 
@@ -20,6 +20,12 @@ class Ground:
     max_radius_m: float | None
     keep_out: tuple[Region, ...]
     dish_radius_m: float
+
+    def __post_init__(self) -> None:
+        if self.max_radius_m is not None:
+            require_positive("The largest radius", self.max_radius_m)
+        if not all(isinstance(region, Region) for region in self.keep_out):
+            raise WedgelessError("Each keep-out region must be a Circle or a Polygon.")
 
     @property
     def is_open(self) -> bool:
@@ -68,10 +74,14 @@ class Problem:
         """Antennas exactly one collision distance apart collide, whatever the rounding."""
         return self.collision_m * _ROUNDING
 
-    def lies_on_lattice(self) -> bool:
-        """Whether rounding baselines and antennas to the lattice keeps within the tolerance."""
-        slack_m = 0.0
-        for points_m, weight in ((self.baselines_m, 1), (self.start_m - self.start_m[0], 2)):
-            rounded_m = self.lattice.points_m(self.lattice.nearest(points_m))
-            slack_m += weight * np.hypot(*(points_m - rounded_m).T).max()
-        return slack_m <= self.tolerance_m < self.lattice.cell_m / 2
+    def baseline_slack_m(self) -> float:
+        """The farthest that a commanded baseline is from the lattice."""
+        return self._off_lattice_m(self.baselines_m)
+
+    def lattice_slack_m(self) -> float:
+        """The most that rounding baselines and antennas to the lattice can move a match."""
+        return self.baseline_slack_m() + 2 * self._off_lattice_m(self.start_m - self.start_m[0])
+
+    def _off_lattice_m(self, points_m: Floats) -> float:
+        rounded_m = self.lattice.points_m(self.lattice.nearest(points_m))
+        return float(np.hypot(*(points_m - rounded_m).T).max())
