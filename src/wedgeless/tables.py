@@ -274,12 +274,17 @@ def _first_data_row(rows: list[str], sample: list[str], delimiter: str) -> int |
     if not shapes:
         return None
     usual_numbers, usual_words = shapes.most_common(1)[0][0]
+    first = None
     for index, row in enumerate(rows):
         numbers, words = shape(row)
         # A first row with a slip in it is still data, to be reported and not passed over.
         if numbers and (words <= usual_words or 2 * numbers >= max(usual_numbers, 2 * words - 2)):
-            return index
-    return None
+            first = index if first is None else first
+        elif not numbers and words >= usual_numbers + usual_words:
+            first = None  # This is the header, so what stood above it was a title.
+        if (numbers, words) == (usual_numbers, usual_words):
+            break
+    return first
 
 
 def _header(

@@ -3,7 +3,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.special import j1
 
@@ -60,6 +60,7 @@ def test_a_lattice_is_found_from_rounded_positions(cell_m, kind, decimals, seed)
     assert (found.kind, found.cell_m) == (kind, pytest.approx(cell_m, abs=10.0**-decimals / 100))
 
 
+@example(27, 3)
 @given(st.integers(0, 999), st.sampled_from([3, 5, 30, 500]))
 def test_scattered_antennas_have_no_lattice(seed, count):
     assert find_lattice(Layout(np.random.default_rng(seed).uniform(-99, 99, (count, 2)))) is None

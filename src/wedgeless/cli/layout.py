@@ -48,7 +48,10 @@ DiameterOption = Annotated[
 ]
 
 
-def _checked_output(output: Path, *inputs: Path | None) -> Path:
+def _checked_output(output: Path, site: str | None, *inputs: Path | None) -> Path:
+    """Find now what would stop the writing after a long search."""
+    if site is not None:
+        Site.parse(site)
     if output.suffix.lower() == ".tm" and output.is_dir() and output not in inputs:
         return output
     return separate_output(output, *filter(None, inputs))
@@ -122,7 +125,7 @@ def rules(
     strategy, order, ties = strategy.lower(), order.lower(), ties.lower()
     if effort is not None and strategy != "best":
         raise WedgelessError("--effort has no effect without --strategy best.")
-    output = _checked_output(output, start, baselines, *keep_out or ())
+    output = _checked_output(output, site, start, baselines, *keep_out or ())
     standing = None if start is None else load_layout(start, site, frame)
     target = typed_target(
         standing, wavelength, rho, u_min, u_max, lattice, baselines, redundancy, tolerance
@@ -177,7 +180,7 @@ def hexagonal(
     layout = hexagonal_layout(
         antennas, diameter_m=PAPER_DIAMETER_M if diameter_m is None else diameter_m
     )
-    print(_write(layout, _checked_output(output), site))
+    print(_write(layout, _checked_output(output, site), site))
 
 
 @app.command()
@@ -193,6 +196,6 @@ def random(
     from wedgeless.layouts.scattered import random_layout
     from wedgeless.observing.observation import reference_wavelength_m
 
-    output, model = _checked_output(output, like), load_layout(like, site, frame)
+    output, model = _checked_output(output, site, like), load_layout(like, site, frame)
     diameter_m = typed_length_m(diameter, reference_wavelength_m(model))
     print(_write(random_layout(model, seed=seed, diameter_m=diameter_m), output, site))

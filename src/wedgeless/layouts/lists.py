@@ -46,6 +46,12 @@ def read_baselines(path: PathLike, wavelength_m: float) -> Floats:
             f"u and v in {table.source} may be metres or wavelengths. "
             "Title them u_m, v_m or u_lambda, v_lambda."
         )
+    up = table.find("w", "z", "up") if table.find("u") == columns[0] else table.find("z", "up", "u")
+    if up is not None and table.floats(up).any():
+        raise WedgelessError(
+            f"Commanded baselines are level, but column '{table.header[up]}' of {table.source} is "
+            "not all zero. Remove it."
+        )
     return np.column_stack([lengths_m(table, c, wavelength_m=wavelength_m) for c in columns])
 
 
@@ -69,19 +75,20 @@ def read_keep_out(path: PathLike) -> list[Region]:
     radii_m = np.full(len(table), np.nan)
     if radius is not None:
         radii_m = lengths_m(table, radius, allow_missing=True)
-    circles, corner_rows, region = [], defaultdict(list), ""
+    shapes: dict[int | str, list[int]] = defaultdict(list)
+    region = ""
     for row in range(len(table)):
         if name is not None:
             # Spreadsheets name only the first row of merged cells.
             region = table.columns[name][row] or region
-        (corner_rows[region] if np.isnan(radii_m[row]) else circles).append(row)
+        shapes[region if np.isnan(radii_m[row]) else row].append(row)
     regions: list[Region] = []
-    for rows in (*([row] for row in circles), *corner_rows.values()):
+    for key, rows in shapes.items():
         try:
-            if rows[0] in circles:
-                regions.append(Circle(*points_m[rows[0]].tolist(), float(radii_m[rows[0]])))
-            else:
+            if isinstance(key, str):
                 regions.append(Polygon(tuple(points_m[rows])))
+            else:
+                regions.append(Circle(points_m[key, 0], points_m[key, 1], radii_m[key]))
         except WedgelessError as error:
             raise table.error(rows[0], str(error)) from None
     return regions

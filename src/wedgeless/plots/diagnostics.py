@@ -83,9 +83,9 @@ def _dependence(result: Diagnostics) -> Figure:
         order = np.argsort(counts)
         plan_m = result.layout.positions_m[order, :2]
         size = np.clip(4000 / len(counts), 2, 20)
-        dots = axes.scatter(
-            *plan_m.T, s=size, c=counts[order], lw=0, vmin=0, vmax=max(1, counts.max())
-        )
+        east_m, north_m = plan_m.T
+        most = max(1, counts.max())
+        dots = axes.scatter(east_m, north_m, size, counts[order], lw=0, vmin=0, vmax=most)
         panels.square_limits(axes, plan_m)
         axes.set(xlabel="East [m]", ylabel="North [m]", title=title)
         figure.colorbar(dots, ax=axes, shrink=0.8, label="Lost without this antenna")

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist, pdist
+
+from wedgeless import (
+    WedgelessError,
+    WedgelessWarning,
+    diagnose,
+    hexagonal_layout,
+    random_layout,
+    rules_layout,
+)
+
+
+@pytest.mark.parametrize("rings", [1, 2, 17])
+def test_a_full_hexagon(rings):
+    count = 3 * rings * (rings + 1) + 1
+    distances_m = pdist(hexagonal_layout(count, diameter_m=14).positions_m)
+    assert (distances_m.min(), distances_m.max()) == pytest.approx((14, 28 * rings))
+    assert np.isclose(distances_m, 14).sum() == 9 * rings**2 + 3 * rings
+
+
+@pytest.mark.parametrize("count", [2, 8, 100, 973])
+def test_any_count_is_close_packed(count):
+    positions_m = hexagonal_layout(count).positions_m
+    assert len(positions_m) == count
+    np.testing.assert_allclose(np.sort(cdist(positions_m, positions_m))[:, 1], 10)
+
+
+def test_the_random_array_has_the_count_and_footprint_of_its_model():
+    model = rules_layout()
+    layout = random_layout(model, seed=1)
+    assert len(layout) == len(model) and pdist(layout.positions_m).min() > 10
+    centre_m = model.positions_m.mean(axis=0)
+    own_m, models_m = (np.linalg.norm(a.positions_m - centre_m, axis=1) for a in (layout, model))
+    assert own_m.max() <= models_m.max()
+    assert np.median(own_m) == pytest.approx(np.median(models_m), rel=0.1)
+    assert layout.checksum() == random_layout(model, seed=1).checksum()
+    assert layout.checksum() != random_layout(model, seed=2).checksum()
+
+
+def test_a_close_packed_model_leaves_too_little_room():
+    with pytest.warns(WedgelessWarning, match="do not fit"):
+        layout = random_layout(hexagonal_layout(61))
+    assert pdist(layout.positions_m).min() > 10
+    assert diagnose(layout, u_max=20, cell_m=1e-3).redundancy.copies.max() == 1
+
+
+@pytest.mark.parametrize("count", [1, 2.5, 10**12])
+def test_impossible_counts(count):
+    with pytest.raises(WedgelessError):
+        hexagonal_layout(count)
