@@ -45,3 +45,4 @@ from .spectra.survey import plan_survey as plan_survey
 from .studies.compare import compare as compare
 
 __version__: str
+from .studies.run import run_study as run_study

@@ -3,6 +3,8 @@
 import importlib
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -16,6 +18,16 @@ class WedgelessWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, WedgelessWarning, stacklevel=3)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep the block's warnings quiet. The list holds the distinct ones once the block ends."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", WedgelessWarning)
+        yield messages
+    messages += dict.fromkeys(str(each.message) for each in caught)
 
 
 def in_brief(error: Exception) -> str:

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from wedgeless.arrays import Floats
-from wedgeless.storage import atomic_path, content_key
-from wedgeless.version import __version__
+from wedgeless.storage import atomic_path, code_key, content_key
 
 _KEPT = 32
 _recent: dict[str, Floats] = {}
@@ -15,7 +14,7 @@ _recent: dict[str, Floats] = {}
 
 def remembered(key: str, compute: Callable[[], Floats], folder: Path | None) -> Floats:
     """`compute()`, unless its result is already known under `key`."""
-    path = None if folder is None else folder / f"{content_key(key, __version__)}.npy"
+    path = None if folder is None else folder / f"{content_key(key, code_key())}.npy"
     value = _recent.pop(key, None)
     if value is None and path is not None:
         try:

@@ -8,6 +8,11 @@ from contextlib import contextmanager
 _showing = threading.Lock()
 
 
+def hide_progress() -> None:
+    """Draw no bar from this process, whose terminal belongs to another."""
+    _showing.acquire(blocking=False)
+
+
 @contextmanager
 def progress_bar(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances the bar. Only the outermost bar is drawn."""

@@ -33,9 +33,9 @@ def settings_of(group: Any) -> dict[str, Setting]:
     return {field.name: field.metadata["setting"] for field in dataclasses.fields(group)}
 
 
-def nearest_hint(typed: Any, valid: Iterable[str]) -> str:
+def nearest_hint(typed: Any, valid: Iterable[str], likeness: float = 0.5) -> str:
     valid = list(valid)
-    close = difflib.get_close_matches(str(typed).lower(), valid, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(str(typed).lower(), valid, n=1, cutoff=likeness)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(valid)}."
 
 
@@ -105,6 +105,9 @@ def parse_value(item: Setting, value: Any, wavelength_m: float = PAPER_WAVELENGT
     try:
         if item.kind == "length":
             return units.length_m(value, wavelength_m=wavelength_m)
+        if item.kind == "wavelengths":
+            length_m = units.length_m(value, wavelength_m=wavelength_m, bare="lambda")
+            return round(length_m / wavelength_m, 10)
         return _PARSERS[item.kind](value)
     except WedgelessError as error:
         raise WedgelessError(f"{item.key}: {error}") from None

@@ -8,6 +8,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +107,15 @@ def content_key(*parts: Any) -> str:
             digest.update(json.dumps(jsonable(part), sort_keys=True).encode())
         digest.update(b"\0")
     return digest.hexdigest()
+
+
+@cache
+def code_key() -> str:
+    """The version, and a checksum of the code that computes, which can change within a version."""
+    package = Path(__file__).parent
+    sources = (path.relative_to(package) for path in package.rglob("*.py"))
+    computing = sorted(path for path in sources if path.parts[0] not in ("cli", "plots"))
+    return content_key(__version__, [file_checksum(package / path) for path in computing])
 
 
 def stamp(format_version: int) -> dict[str, Any]:

@@ -17,14 +17,11 @@ from wedgeless.settings import from_typed
 from wedgeless.skies.options import SkyOptions
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.storage import writable_folder
-
-
-def _shown(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "n/a"
+from wedgeless.studies.report import TextTable, shown
 
 
 def _print_results(rows: list[dict[str, Any]]) -> None:
-    print_table(
+    table = TextTable(
         ["Sky", "Array", "Antennas", "Baselines", "Wedge level", "Suppression", "Below EoR"],
         [
             [
@@ -32,18 +29,19 @@ def _print_results(rows: list[dict[str, Any]]) -> None:
                 row["array"],
                 f"{row['antennas']:,}",
                 f"{row['baselines']:,}",
-                _shown(row["log10_wedge_level"], ".1f"),
-                _shown(row["suppression_orders"], ".1f"),
-                _shown(row["wedge_share_below_eor"], ".0%"),
+                shown(row["log10_wedge_level"], ".1f"),
+                shown(row["suppression_orders"], ".1f"),
+                shown(row["wedge_share_below_eor"], ".0%"),
             ]
             for row in rows
         ],
         text_columns=2,
     )
+    print_table(table)
     first = rows[0]
     print(
         f"\nWedge level: log10 of Delta^2 in mK^2 at k_perp = {first['cut_k_perp']:.4f} h/Mpc. "
-        f"The EoR signal's is {_shown(math.log10(first['eor_level_mk2']), '.1f')}.\n"
+        f"The EoR signal's is {shown(math.log10(first['eor_level_mk2']), '.1f')}.\n"
         f"Suppression: orders of magnitude below {first['array']}.\n"
         "Below EoR: the share of wedge modes whose foregrounds lie below that signal."
     )
@@ -74,10 +72,11 @@ def compare(
     observation, faults = from_typed(Observation, typed), from_typed(Faults, typed)
     analysis = from_typed(Analysis, typed)
 
+    from wedgeless.skies.load import DEFAULT_SKIES
     from wedgeless.studies import compare as comparing
 
     own = [replace(load_layout(path, site, frame), label=path.stem) for path in layout or []]
-    skies = [sky_from_flags(name, typed) for name in sky or comparing.DEFAULT_SKIES]
+    skies = [sky_from_flags(name, typed) for name in sky or DEFAULT_SKIES]
     output = writable_folder(output)
     layouts = (comparing.paper_arrays(observation, seed=seed) if paper_arrays else []) + own
     comparison = comparing.compare(

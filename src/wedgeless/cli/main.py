@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from wedgeless.cli import compare, convert, inspect, layout, pspec, simulate
+from wedgeless.cli import compare, convert, inspect, layout, pspec, simulate, studies
 from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.version import __version__
 
@@ -23,6 +23,8 @@ app.add_typer(layout.app, name="layout")
 app.command()(inspect.inspect)
 app.command()(simulate.simulate)
 app.command()(pspec.pspec)
+app.command()(studies.run)
+app.command()(studies.paper)
 app.command()(convert.convert)
 
 

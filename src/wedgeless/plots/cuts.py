@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wedgeless.plots.spectra import DELTA2_LABEL, K_PAR_LABEL
-from wedgeless.plots.style import COLOURS, COLUMN_IN, PAGE_IN, literal, styled_figure
+from wedgeless.plots.style import COLOURS, literal, panel_grid
 from wedgeless.spectra.forecast import signal_power
-from wedgeless.spectra.spectrum import Spectrum
+from wedgeless.spectra.spectrum import SPREAD_PERCENTILES, Spectrum
 
-SPREAD_PERCENTILES = (16, 84)
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -44,7 +43,8 @@ def _draw_panel(axes: Axes, curves: Sequence[Curve]) -> None:
     axes.axvline(first.horizon_k_par[row], color="0.3", lw=0.7, label="horizon")
     buffer_label = f"+{first.buffer_s * 1e9:g} ns"
     axes.axvline(first.buffer_k_par[row], color="0.3", lw=0.7, ls="--", label=buffer_label)
-    if first.main_lobe_k_par < first.buffer_k_par[row]:
+    one_taper = len({curve.spectra[0].main_lobe_k_par for curve in curves}) == 1
+    if one_taper and first.main_lobe_k_par < first.buffer_k_par[row]:
         span = first.main_lobe_k_par, first.buffer_k_par[row]
         axes.axvspan(*span, color="0.92", zorder=0, label="wedge level taken here")
     where = rf"$k_\perp$ = {first.k_perp[row]:.3g} $h\,\mathrm{{Mpc}}^{{-1}}$"
@@ -54,18 +54,8 @@ def _draw_panel(axes: Axes, curves: Sequence[Curve]) -> None:
 
 def cuts_figure(panels: Sequence[Sequence[Curve]]) -> Figure:
     """One panel for each sky, with the EoR signal. Bands span the 16th to 84th percentiles."""
-    columns = min(len(panels), 2)
-    rows = -(-len(panels) // columns)
-    legend_columns = 2 * columns
-    legend_in = 0.16 * (len(panels[0]) + 4) / legend_columns
-    with styled_figure(PAGE_IN if columns > 1 else COLUMN_IN, 2.9 * rows + legend_in) as figure:
-        grid = figure.subplots(rows, columns, squeeze=False, sharey=True)
-        for axes, curves in zip(grid.flat, panels, strict=False):
+    labels = dict.fromkeys(curve.label for curves in panels for curve in curves)
+    with panel_grid(len(panels), [*labels, *[""] * 4], DELTA2_LABEL) as (figure, grid):
+        for axes, curves in zip(grid, panels, strict=True):
             _draw_panel(axes, curves)
-        for axes in grid.flat[len(panels) :]:
-            axes.remove()
-        for axes in grid[:, 0]:
-            axes.set_ylabel(DELTA2_LABEL)
-        handles, labels = grid[0, 0].get_legend_handles_labels()
-        figure.legend(handles, labels, loc="outside lower center", ncols=legend_columns)
     return figure

@@ -10,7 +10,15 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from wedgeless.plots.style import COLOUR_MAP, COLOURS, COLUMN_IN, PAGE_IN, literal, styled_figure
+from wedgeless.plots.style import (
+    COLOUR_MAP,
+    COLOURS,
+    COLUMN_IN,
+    PAGE_IN,
+    legend_below,
+    literal,
+    styled_figure,
+)
 from wedgeless.spectra.spectrum import Spectrum
 
 K_PERP_LABEL = r"$k_\perp$ [$h\,\mathrm{Mpc}^{-1}$]"
@@ -77,4 +85,45 @@ def spectra_figure(
         handles, labels = grid[0, 0].get_legend_handles_labels()
         handles.append(mpl.patches.Patch(color="0.85"))
         figure.legend(handles, [*labels, "unmeasured"], loc="outside lower center", ncols=4)
+    return figure
+
+
+def wedge_diagram(spectrum: Spectrum) -> Figure:
+    """One spectrum with its regions named."""
+    edges, top = spectrum.k_perp_edges, spectrum.k_par[-1]
+    last = edges[1:][np.isfinite(spectrum.power[:, 0])].max()
+    slope, brick = spectrum.geometry.horizon_slope, spectrum.main_lobe_k_par
+    margin = spectrum.geometry.k_par_per_s * spectrum.buffer_s
+    with styled_figure(1.3 * COLUMN_IN, 3.6) as figure:
+        axes = figure.subplots()
+        mesh = _draw(axes, spectrum, _colour_scale([spectrum]))
+        axes.lines[-1].remove()
+        axes.axvspan(0, edges[0], color="0.85", lw=0)
+        axes.axhspan(top + spectrum.k_par[1] / 2, 1.1 * top, color="0.85", lw=0)
+        axes.axhline(brick, xmin=0, xmax=last / edges[-1], color="k", lw=0.7, ls=":")
+        middle = 0.55 * last
+        for text, place, colour, turn in (
+            ("21 cm window", (0.27 * last, 0.88 * top), "w", 0),
+            ("Wedge", (0.82 * last, (brick + 0.82 * slope * last) / 2), "k", 0),
+            ("Buffer", (middle, slope * middle + margin / 2), "k", 45),
+            ("Foreground brick", (0.5 * last, 0.3 * brick), "k", 0),
+            ("Beyond the longest baseline", ((last + edges[-1]) / 2, top / 2), "k", 90),
+            ("Finer than the channels", (0.5 * last, 1.06 * top), "k", 0),
+        ):
+            axes.text(*place, text, color=colour, rotation=turn, ha="center", va="center")
+        arrow = {"arrowstyle": "->", "color": "w"}
+        axes.annotate(
+            "cosmic variance",
+            (0.07 * last, 0.55 * top),
+            (0.27 * last, 0.72 * top),
+            arrowprops=arrow,
+            color="w",
+            ha="center",
+            fontsize=7,
+        )
+        title = literal(f"{spectrum.array_label} array, {spectrum.sky_label}")
+        axes.set(xlabel=K_PERP_LABEL, ylabel=K_PAR_LABEL, title=title)
+        axes.set(xlim=(0, edges[-1]), ylim=(0, 1.1 * top))
+        figure.colorbar(mesh, label=DELTA2_LABEL, extend="min", aspect=30, pad=0.02)
+        legend_below(figure, [axes], 2)
     return figure

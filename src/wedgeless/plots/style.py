@@ -1,11 +1,12 @@
 """One look for every figure."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wedgeless.storage import PathLike, atomic_path
@@ -40,10 +41,45 @@ def styled_figure(width_in: float, height_in: float) -> Iterator[Figure]:
         yield Figure(figsize=(width_in, height_in), layout="constrained")
 
 
+def legend_below(figure: Figure, panels: Iterable[Axes], columns: int) -> None:
+    """One legend for all the panels, with each label once."""
+    entries = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+
+
+@contextmanager
+def panel_grid(
+    count: int, legend: Sequence[str], y_label: str
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """Panels two abreast on one y axis. `legend` holds the labels to leave room for below."""
+    columns = min(count, 2)
+    rows, width_in = -(-count // columns), PAGE_IN if columns > 1 else COLUMN_IN
+    entry_in = 0.6 + 0.056 * max(20, *map(len, legend))
+    width_in = max(width_in, entry_in)
+    legend_columns = int(width_in / entry_in)
+    with styled_figure(width_in, 2.8 * rows + 0.16 * len(legend) / legend_columns) as figure:
+        grid = figure.subplots(rows, columns, squeeze=False, sharey=True)
+        for axes in grid.flat[count:]:
+            axes.remove()
+        for axes in grid[:, 0]:
+            axes.set_ylabel(y_label)
+        yield figure, list(grid.flat[:count])
+        legend_below(figure, grid.flat[:count], legend_columns)
+
+
 def literal(text: str) -> str:
     """A user's text, kept from being read as mathematics or as a hidden legend entry."""
     escaped = text.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def add_notice(figure: Figure, text: str) -> None:
+    """A line of warning across the top, such as that a figure is of reduced size."""
+    with mpl.rc_context(_SETTINGS):
+        figure.suptitle(text, color=COLOURS[3], fontsize=7)
 
 
 def save_figure(

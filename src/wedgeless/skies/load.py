@@ -13,6 +13,8 @@ from wedgeless.skies.recipes import build_sky, read_recipe
 from wedgeless.skies.sky import Sky
 from wedgeless.storage import PathLike, content_key, file_checksum, packaged_folder, require_file
 
+DEFAULT_SKIES = ("gleam-like", "gsm-like")
+
 
 def recipe_names() -> list[str]:
     return sorted(path.stem for path in packaged_folder("skymodels").glob("*.toml"))

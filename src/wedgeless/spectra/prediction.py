@@ -15,7 +15,10 @@ from wedgeless.arrays import Bools, Complexes, Floats, Ints
 from wedgeless.parallel import in_threads
 
 TILE_CELLS = 16
-HALO_CELLS = 10
+# The error falls by about an order of magnitude in power for each further cell of reach. Scattered
+# holes need that, and can afford it; small displacements of every sample need less.
+HOLE_REACH_CELLS = 13
+DISPLACEMENT_REACH_CELLS = 10
 # A prediction whose error variance, as a share of the signal's, is above this is not used.
 USABLE_ERROR = 1e-2
 
@@ -60,7 +63,7 @@ def _predict_tile(
 ) -> Prediction:
     covariance = squareform(correlation(pdist(samples_m), wavenumber), checks=False)
     np.fill_diagonal(covariance, 1 + regularisation)
-    factor = np.linalg.cholesky(covariance)
+    factor = np.linalg.cholesky(covariance.T)  # LAPACK copies this order faster.
     cross = correlation(cdist(targets_m, samples_m), wavenumber).T
     whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
     weights = linalg.solve_triangular(factor, whitened, lower=True, trans="T", check_finite=False).T
@@ -103,6 +106,8 @@ def predict(
     """
     both_m = np.vstack([samples_m, -samples_m])
     tree = KDTree(both_m)
+    mostly_holes = len(targets_m) < len(samples_m) / 2
+    reach_m = (0.3 + (HOLE_REACH_CELLS if mostly_holes else DISPLACEMENT_REACH_CELLS)) * cell_m
     corners = np.floor(targets_m / (TILE_CELLS * cell_m) + 1e-9)
     tile_of = np.unique(corners, axis=0, return_inverse=True)[1]
     result = Prediction(
@@ -113,7 +118,7 @@ def predict(
     tiles = np.split(np.argsort(tile_of, kind="stable"), np.cumsum(np.bincount(tile_of))[:-1])
 
     def solve(targets: Ints) -> tuple[Ints, Floats]:
-        within = tree.query_ball_point(targets_m[targets], (HALO_CELLS + 0.3) * cell_m)
+        within = tree.query_ball_point(targets_m[targets], reach_m)
         near = np.unique(np.concatenate(within)).astype(np.int64)
         rows = near % len(samples_m)
         if len(near) == 0:

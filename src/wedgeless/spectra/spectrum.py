@@ -11,6 +11,8 @@ from wedgeless.cosmology import BandGeometry
 from wedgeless.errors import WedgelessError
 from wedgeless.spectra.field import sum_in_bins
 
+SPREAD_PERCENTILES = (16, 84)
+
 
 @dataclass(frozen=True, eq=False)
 class BinnedPower:

@@ -25,7 +25,7 @@ from wedgeless.plots.style import save_figure
 from wedgeless.progress import progress_bar
 from wedgeless.settings import PAPER_WAVELENGTH_M
 from wedgeless.site import HERA_SITE
-from wedgeless.skies.load import load_sky
+from wedgeless.skies.load import DEFAULT_SKIES, load_sky
 from wedgeless.skies.sky import Sky
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.estimate import power_spectrum
@@ -36,7 +36,6 @@ from wedgeless.spectra.spectrum import Spectrum, suppression
 from wedgeless.storage import PathLike, file_stem, stamp, writable_folder, write_json
 
 FORMAT_VERSION = 1
-DEFAULT_SKIES = ("gleam-like", "gsm-like")
 
 
 def distinct(labels: Iterable[str]) -> list[str]:

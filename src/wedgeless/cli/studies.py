@@ -1,0 +1,141 @@
+"""`wedgeless run` and `wedgeless paper`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from wedgeless.cli.sky_options import SkiesOption
+from wedgeless.cli.tables import print_table
+from wedgeless.errors import warn
+from wedgeless.studies import report
+
+JobsOption = Annotated[
+    int | None, typer.Option(min=1, help="Local processes. [default: one for each core]")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+RealisationsOption = Annotated[
+    int | None, typer.Option(min=1, help="Draws of each random case, in place of the file's.")
+]
+SOME_CASES_FAILED = 1
+
+
+def _from_here(skies: list[str] | None) -> list[str]:
+    """A study finds files from its own folder, but those typed here are from the working one."""
+    from wedgeless.studies.case import sky_beside
+
+    return [sky_beside(Path.cwd(), sky) for sky in skies or ()]
+
+
+def _print_plan(study: str, overrides: dict[str, Any], output: Path, jobs: int | None) -> None:
+    from wedgeless.studies.running import local_jobs, plan_studies
+    from wedgeless.studies.store import Store
+    from wedgeless.studies.study import read_study
+
+    checked = read_study(study, overrides)
+    plan = plan_studies([checked], Store(output.expanduser()))
+    shares = {
+        key: (cost.seconds / len(task.cases), cost.memory_bytes)
+        for task, cost in zip(plan.tasks, plan.costs, strict=True)
+        for key in task.cases
+    }
+    rows = []
+    for entry, draws in plan.draws.items():
+        costs = [shares[draw.key] for draw in draws if draw.key in shares]
+        seconds, memory = sum(c[0] for c in costs), max((c[1] for c in costs), default=0)
+        numbers = len(draws), len(draws) - len(costs), round(seconds), round(memory / 1e9, 1)
+        rows.append([Path(entry.case.scene.sky).name, entry.label, *map(str, numbers)])
+    print_table(report.TextTable(["Sky", "Case", "Draws", "Stored", "Core s", "GB"], rows, 2))
+    count = local_jobs(plan, jobs)
+    minutes = sum(cost.seconds for cost in plan.costs) / 60 / count
+    gigabytes = count * max((cost.memory_bytes for cost in plan.costs), default=0) / 1e9
+    print(
+        f"\n{len(plan.tasks):,} simulations to run: roughly {minutes:.1f} min and "
+        f"{gigabytes:.1f} GB with --jobs {count}."
+        + " Refining the tolerances adds more."
+        * bool(checked.heading.refine)
+    )
+
+
+def run(
+    study: Annotated[str, typer.Argument(help="A study file, or one of the package's by name.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The folder to write. [default: wedgeless-STUDY]"),
+    ] = None,
+    sky: SkiesOption = None,
+    realisations: RealisationsOption = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="List the cases with their time and memory.")
+    ] = False,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Sweep settings over values and realisations. Run it again to resume."""
+    given = {"sky": _from_here(sky), "realisations": realisations}
+    overrides = {key: value for key, value in given.items() if value}
+    output = output or Path(f"wedgeless-{Path(study).stem}")
+    if dry_run:
+        _print_plan(study, overrides, output, jobs)
+        return
+    from wedgeless.studies.run import run_study
+
+    summary = run_study(
+        study, output, overrides=overrides, jobs=jobs, scheduler=scheduler
+    ).summary()
+    for text in report.messages(summary, "warnings"):
+        warn(text)
+    print_table(report.cases_table(summary))
+    print("\nLevels are log10 of Delta^2 in mK^2, and medians over the draws.")
+    if summary["tolerances"]:
+        print(f"\nTo keep the wedge {summary['margin']:g} times below the EoR signal:")
+        print_table(report.tolerances_table(summary))
+    print(f"\nWrote report.html, results.csv, summary.json and figures in {output}")
+    for text in report.messages(summary, "errors"):
+        print(f"failed: {text}", file=sys.stderr)
+    if summary["failed"]:
+        raise typer.Exit(SOME_CASES_FAILED)
+
+
+def paper(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
+        "wedgeless-paper"
+    ),
+    figure: Annotated[
+        list[int] | None, typer.Option(metavar="N", help="Only this figure. Repeat for several.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Draw them at reduced size.")] = False,
+    sky: SkiesOption = None,
+    realisations: RealisationsOption = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Make the 17 figures of the RULES paper. Run it again to resume.
+
+    Without --sky, the two synthetic skies gleam-like and gsm-like are used.
+    """
+    from wedgeless.studies.paper import QUICK_NOTICE, make_paper
+
+    drawn = make_paper(
+        output,
+        skies=_from_here(sky),
+        figures=figure or (),
+        quick=quick,
+        realisations=realisations,
+        jobs=jobs,
+        scheduler=scheduler,
+    )
+    failed = {stem: numbers["error"] for stem, numbers in drawn.items() if "error" in numbers}
+    for stem, numbers in drawn.items():
+        if stem in failed:
+            print(f"failed: {stem}: {failed[stem]}", file=sys.stderr)
+        else:
+            print(output / "figures" / f"{stem}.png")
+        for text in report.messages(numbers, "warnings") if "cases" in numbers else ():
+            warn(text)
+    print(f"Their numbers are in {output / 'summary.json'}." + f" {QUICK_NOTICE}." * quick)
+    if failed:
+        raise typer.Exit(SOME_CASES_FAILED)

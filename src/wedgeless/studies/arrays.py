@@ -1,0 +1,117 @@
+"""The array of one case: a kind with its parameters, or a file."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, cast
+
+from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.layouts.commanded import commanded_baselines
+from wedgeless.layouts.files import read_layout
+from wedgeless.layouts.hexagonal import hexagonal_layout
+from wedgeless.layouts.lattice import LatticeKind
+from wedgeless.layouts.layout import Layout
+from wedgeless.layouts.rules import ORDERS, STRATEGIES, TIES
+from wedgeless.layouts.scattered import random_layout
+from wedgeless.observing.observation import PAPER_DIAMETER_M
+from wedgeless.settings import (
+    PAPER_WAVELENGTH_M,
+    nearest_hint,
+    require_choice,
+    require_count,
+    setting,
+)
+from wedgeless.site import Site
+
+KINDS = {"rules": "RULES", "hexagonal": "Hexagonal", "hex": "Hexagonal", "random": "Random"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RulesDesign:
+    """Keywords of `rules_layout`. Random and hexagonal arrays take their size from this array."""
+
+    wavelength_m: float = setting(PAPER_WAVELENGTH_M, "wavelength", "length", "The reference.")
+    rho: float = setting(2.0, "rho", "number", "Lattice points per wavelength.")
+    u_min: float = setting(10.0, "u_min", "wavelengths", "The shortest commanded baseline.")
+    u_max: float = setting(100.0, "u_max", "wavelengths", "The longest commanded baseline.")
+    diameter_m: float = setting(PAPER_DIAMETER_M, "diameter", "length", "Dish diameter.")
+    redundancy: int = setting(1, "redundancy", "count", "Copies of each baseline.")
+    strategy: str = setting("hybrid", "strategy", "name", "How the next antenna is chosen.")
+    order: str = setting("shortest", "order", "name", "Which baselines come first.")
+    ties: str = setting("compact", "ties", "name", "How ties are broken.")
+    lattice: str = setting("square", "lattice", "name", "square or hexagonal.")
+    max_antennas: int | None = setting(None, "max_antennas", "count", "Stop at this many.")
+    completeness: float = setting(1.0, "completeness", "fraction", "Stop at this share.")
+    even_holes: bool = setting(False, "even_holes", "switch", "Spread the holes that are left.")
+    seed: int = setting(0, "layout_seed", "count", "Seed of the search.")
+
+    def __post_init__(self) -> None:
+        require_positive("The dish diameter", self.diameter_m)
+        require_count("The redundancy", self.redundancy, 1)
+        require_count("The layout's seed", self.seed, 0)
+        if self.max_antennas is not None:
+            require_count("The cap on antennas", self.max_antennas, 2)
+        for name, choices in (("strategy", STRATEGIES), ("order", ORDERS), ("ties", TIES)):
+            require_choice(f"value of {name}", getattr(self, name), choices)
+        if not 0 < self.completeness <= 1:
+            raise WedgelessError(f"completeness must be 0 to 100%, not {self.completeness:g}.")
+        if self.range_m[0] < self.diameter_m * (1 - 1e-9):
+            raise WedgelessError(
+                f"u_min ({self.range_m[0]:g} m) is below the dish size ({self.diameter_m:g} m)."
+            )
+
+    @property
+    def range_m(self) -> tuple[float, float]:
+        return self.u_min * self.wavelength_m, self.u_max * self.wavelength_m
+
+    def count_commanded(self) -> int:
+        return len(
+            commanded_baselines(
+                wavelength_m=self.wavelength_m,
+                rho=self.rho,
+                u_min=self.u_min,
+                u_max=self.u_max,
+                lattice=cast(LatticeKind, self.lattice),
+            )
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayChoice:
+    layout: str = setting("rules", "layout", "text", "rules, hexagonal, random or a layout file.")
+    antennas: int | None = setting(
+        None, "antennas", "count", "The hexagonal array's size. [default: the RULES array's]"
+    )
+    frame: str | None = setting(None, "frame", "name", "The frame of a layout file's positions.")
+
+    def __post_init__(self) -> None:
+        if self.antennas is not None:
+            require_count("The number of antennas", self.antennas, 2)
+
+    @property
+    def kind(self) -> str | None:
+        """The generated array's label, or None for a file."""
+        return KINDS.get(self.layout.strip().lower())
+
+    @property
+    def needs_rules(self) -> bool:
+        return self.kind is not None and not (self.kind == "Hexagonal" and self.antennas)
+
+    def read(self, folder: Path, site: Site | None) -> Layout:
+        path = folder / Path(self.layout).expanduser()
+        if not path.exists() and not path.suffix:
+            raise WedgelessError(
+                f"The layout '{self.layout}' is neither a file nor a kind of array. "
+                + nearest_hint(self.layout, KINDS)
+            )
+        return replace(read_layout(path, site=site, frame=self.frame), label=path.stem)
+
+    def generate(self, design: RulesDesign, rules: Layout | None, seed: int) -> Layout:
+        if self.kind == "Hexagonal":
+            return hexagonal_layout(self.antennas or len(rules or ()), diameter_m=design.diameter_m)
+        assert rules is not None
+        return random_layout(rules, seed=seed) if self.kind == "Random" else rules
+
+
+def describe_layout(layout: Layout) -> list[Any]:
+    """All of a layout that a result depends on."""
+    return [layout.checksum(), layout.label, layout.design, layout.site and asdict(layout.site)]

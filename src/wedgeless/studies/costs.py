@@ -1,0 +1,60 @@
+"""Rough time and memory of a task, for dry runs and for choosing how many run at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wedgeless.layouts.faults import Faults
+from wedgeless.observing.baselines import select_baselines
+from wedgeless.observing.observation import default_redundancy_tolerance_m
+from wedgeless.studies.case import Case
+
+# Seconds on one core for each channel and snapshot, fitted to runs of the paper's size.
+_PER_SOURCE_S = 1.5e-7
+_PER_BASELINE_S = 2.5e-7
+_PER_TERM_S = {"direct": 2e-8, "pyuvsim": 8e-8}
+_ANALYSIS_PER_BASELINE_S = {"image": 5e-7, "gridded": 2e-6, "delay": 1e-7, "hera-pspec": 5e-5}
+# The same for each baseline and snapshot.
+_REPAIR_HOLES_S = 8e-5
+_REPAIR_ALL_S = 3e-4
+_OVERHEAD_S = 1.0
+_OVERHEAD_BYTES = 4e8
+# In the paper's RULES array, the pairs in range for each commanded baseline.
+_PAIRS_PER_COMMANDED = 3.3
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    memory_bytes: float
+
+
+def _pairs_and_groups(case: Case) -> tuple[float, float]:
+    if (layout := case.file_layout) is not None:
+        tolerance_m = default_redundancy_tolerance_m(case.observation.top_freq_hz)
+        everyone = np.ones(len(layout), dtype=bool)
+        range_m = case.observation.range_m(layout)
+        found = select_baselines(layout.positions_m, everyone, range_m, tolerance_m)
+        return len(found.pairs), len(found.first)
+    commanded = case.design.count_commanded()
+    pairs = _PAIRS_PER_COMMANDED * commanded * case.design.redundancy**0.7
+    on_dishes = np.pi / 2 * (case.design.range_m[1] / case.design.diameter_m) ** 2
+    return pairs, {"Random": pairs, "Hexagonal": on_dishes}.get(case.array.kind or "", commanded)
+
+
+def task_cost(cases: list[Case], sky_size: int) -> Cost:
+    """Of one simulation and its analyses."""
+    observation, faults = cases[0].observation, cases[0].faults
+    pairs, groups = _pairs_and_groups(cases[0])
+    displaced = faults != Faults(antenna_loss=faults.antenna_loss)
+    rows = pairs if observation.redundant == "all" else groups
+    summed = pairs if observation.redundant == "average" and displaced else rows
+    planes = observation.channels * observation.integrations
+    seconds = planes * (_PER_SOURCE_S * sky_size + _PER_BASELINE_S * summed)
+    seconds += planes * _PER_TERM_S.get(observation.engine, 0) * summed * sky_size / 2
+    for case in cases:
+        seconds += _OVERHEAD_S + planes * rows * _ANALYSIS_PER_BASELINE_S[case.analysis.estimator]
+        if case.analysis.repair and faults != Faults():
+            each_s = _REPAIR_ALL_S if displaced else _REPAIR_HOLES_S
+            seconds += each_s * groups * observation.integrations
+    return Cost(seconds, _OVERHEAD_BYTES + 64.0 * planes * rows + 400.0 * (pairs + sky_size))

@@ -1,0 +1,100 @@
+"""What came of one case, and its numbers over realisations."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wedgeless.errors import collected_warnings
+from wedgeless.spectra.forecast import detection_significance, signal_level, wedge_share_below_eor
+from wedgeless.spectra.spectrum import SPREAD_PERCENTILES, Spectrum
+from wedgeless.studies.measure import Failure
+from wedgeless.studies.study import Entry
+
+MEASURES = (
+    "antennas",
+    "baselines",
+    "cut_k_perp",
+    "wedge_level_mk2",
+    "log10_wedge_level",
+    "eor_level_mk2",
+    "wedge_share_below_eor",
+    "repair_holes",
+    "repair_unfilled",
+    "repair_noise_amplification",
+    "noise_level_mk2",
+    "significance",
+)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One realisation of an entry. `seed` is zero where nothing is random."""
+
+    seed: int
+    key: str
+
+
+def _measures(spectrum: Spectrum) -> dict[str, Any]:
+    record, level = spectrum.provenance, spectrum.wedge_level()
+    with collected_warnings() as messages:
+        values = {
+            "antennas": record["case"]["antennas"],
+            "baselines": record["baselines"],
+            "cut_k_perp": float(spectrum.k_perp[spectrum.cut_row()]),
+            "wedge_level_mk2": level,
+            "log10_wedge_level": math.log10(level) if level > 0 else math.nan,
+            "eor_level_mk2": signal_level(spectrum),
+        }
+        if "noise" not in record:
+            values["wedge_share_below_eor"] = wedge_share_below_eor(spectrum)
+        if repair := record.get("repair"):
+            values["repair_holes"] = repair["holes"]
+            values["repair_unfilled"] = len(repair["unfilled_m"])
+            values["repair_noise_amplification"] = repair["noise_amplification"]
+        if (survey := record["case"]["survey"]) and spectrum.noise is not None:
+            values["noise_level_mk2"] = spectrum.wedge_mean(spectrum.to_delta2_mk2(spectrum.noise))
+            values["significance"] = detection_significance(spectrum, fields=survey["fields"])
+    return values | {"warnings": record["case"]["warnings"] + messages}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An entry's draws, each with its spectrum or its failure."""
+
+    entry: Entry
+    draws: list[Draw]
+    results: list[Spectrum | Failure]
+
+    @property
+    def spectra(self) -> list[Spectrum]:
+        return [result for result in self.results if isinstance(result, Spectrum)]
+
+    @property
+    def failures(self) -> list[str]:
+        return [result.message for result in self.results if isinstance(result, Failure)]
+
+    @cached_property
+    def measures(self) -> list[dict[str, Any]]:
+        """For each draw. A failed one has only its `error`."""
+        return [
+            {"error": result.message} if isinstance(result, Failure) else _measures(result)
+            for result in self.results
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(
+            dict.fromkeys(text for one in self.measures for text in one.get("warnings", ()))
+        )
+
+    def spread(self, measure: str) -> tuple[float, float, float]:
+        """The 16th percentile, median and 84th percentile over the draws that have `measure`."""
+        values = [one[measure] for one in self.measures if measure in one]
+        low, high = SPREAD_PERCENTILES
+        return tuple(np.percentile(values or [math.nan], (low, 50, high)).tolist())
+
+    def median(self, measure: str) -> float:
+        return self.spread(measure)[1]

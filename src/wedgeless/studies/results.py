@@ -1,0 +1,127 @@
+"""A study's results as rows and as a summary."""
+
+import csv
+import io
+import math
+from collections import Counter
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from wedgeless.storage import stamp
+from wedgeless.studies.outcome import MEASURES, Outcome
+from wedgeless.studies.store import Store
+from wedgeless.studies.study import Study
+from wedgeless.studies.tolerances import Tolerance, find_tolerances
+
+FORMAT_VERSION = 1
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    # A spreadsheet would run such text as a formula.
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult:
+    """What `run_study` returns. `rows()` and `summary()` are `results.csv` and `summary.json`."""
+
+    study: Study
+    outcomes: list[Outcome]
+
+    @cached_property
+    def tolerances(self) -> list[Tolerance]:
+        return find_tolerances(self.study, self.outcomes)
+
+    @cached_property
+    def _sky_labels(self) -> dict[str, str]:
+        labels = {
+            o.entry.case.scene.sky: o.spectra[0].sky_label for o in self.outcomes if o.spectra
+        }
+        shared = Counter(labels.values())
+        return {
+            sky: label if shared[label] == 1 else f"{label} #{number}"
+            for number, (sky, label) in enumerate(labels.items(), 1)
+        }
+
+    def sky_of(self, outcome: Outcome) -> str:
+        sky = outcome.entry.case.scene.sky
+        return self._sky_labels.get(sky, Path(sky).name)
+
+    def by_sky(self) -> dict[str, list[Outcome]]:
+        """The cases that the study file asks for and that gave a spectrum."""
+        groups: dict[str, list[Outcome]] = {}
+        for outcome in self.outcomes:
+            if outcome.spectra and not outcome.entry.refines:
+                groups.setdefault(self.sky_of(outcome), []).append(outcome)
+        return groups
+
+    def _names(self, outcome: Outcome) -> dict[str, Any]:
+        synthetic = outcome.spectra[0].synthetic if outcome.spectra else None
+        return {"case": outcome.entry.label, "sky": self.sky_of(outcome), "synthetic": synthetic}
+
+    def _varied(self, outcome: Outcome) -> dict[str, Any]:
+        return {key: outcome.entry.case.value(key) for key in self.study.varied if key != "sky"}
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each case and realisation. Settings are in metres, hertz and seconds."""
+        present = [
+            m for m in MEASURES if any(m in one for o in self.outcomes for one in o.measures)
+        ]
+        return [
+            self._names(outcome)
+            | self._varied(outcome)
+            | {"realisation": number, "seed": draw.seed}
+            | {measure: values.get(measure) for measure in present}
+            | {
+                "spectrum": None if "error" in values else Store.spectrum_name(draw.key),
+                "warnings": " ".join(values.get("warnings", ())),
+                "error": values.get("error"),
+            }
+            for outcome in self.outcomes
+            for number, (draw, values) in enumerate(
+                zip(outcome.draws, outcome.measures, strict=True)
+            )
+        ]
+
+    def csv_text(self) -> str:
+        rows, text = self.rows(), io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows([rows[0], *(map(_cell, row.values()) for row in rows)])
+        return text.getvalue()
+
+    def _case_summary(self, outcome: Outcome) -> dict[str, Any]:
+        low, _, high = outcome.spread("log10_wedge_level")
+        present = [measure for measure in MEASURES if any(measure in m for m in outcome.measures)]
+        typed = {key: value for key, value in outcome.entry.case.typed.items() if key != "sky"}
+        return (
+            self._names(outcome)
+            | {"settings": typed, "realisations": len(outcome.spectra)}
+            | {measure: outcome.median(measure) for measure in present}
+            | {"log10_wedge_spread": [low, high]}
+            | {"warnings": outcome.warnings, "errors": outcome.failures}
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Each case's medians and spread, and the largest faults that the margin allows."""
+        skies = {sky: group[0].spectra[0].provenance["sky"] for sky, group in self.by_sky().items()}
+        tolerances = [
+            {"fault": one.key, "case": one.label, "sky": self.sky_of(one.outcomes[0])}
+            | {name: getattr(one, name) for name in ("largest", "passes", "fails", "answer")}
+            for one in self.tolerances
+        ]
+        return (
+            stamp(FORMAT_VERSION)
+            | {"study": self.study.path.name}
+            | asdict(self.study.heading)
+            | {
+                "failed": sum(len(outcome.failures) for outcome in self.outcomes),
+                "cases": [self._case_summary(outcome) for outcome in self.outcomes],
+                "tolerances": tolerances,
+                "skies": skies,
+            }
+        )

@@ -1,0 +1,73 @@
+"""A study's folder, where finished work is kept under keys of all that it depends on."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from filelock import FileLock
+
+from wedgeless.errors import WedgelessError, collected_warnings
+from wedgeless.layouts.files import read_layout, write_layout
+from wedgeless.layouts.layout import Layout
+from wedgeless.spectra.files import read_spectrum, write_spectrum
+from wedgeless.spectra.spectrum import Spectrum
+from wedgeless.storage import PathLike, code_key, content_key, writable_folder
+from wedgeless.studies.arrays import RulesDesign
+from wedgeless.studies.measure import design_rules
+
+KEY_LENGTH = 24
+
+
+@dataclass(frozen=True)
+class Store:
+    """Files appear whole, by renaming. One that is damaged all the same counts as missing."""
+
+    folder: Path
+
+    @classmethod
+    def create(cls, folder: PathLike) -> "Store":
+        store = cls(writable_folder(folder).absolute())
+        writable_folder(store.cache)
+        return store
+
+    @property
+    def cache(self) -> Path:
+        return self.folder / "cache"
+
+    def lock(self, name: str) -> FileLock:
+        return FileLock(self.cache / f"{name}.lock")
+
+    @staticmethod
+    def spectrum_name(key: str) -> str:
+        return f"spectra/{key}.h5"
+
+    def spectrum(self, key: str) -> Spectrum | None:
+        try:
+            return read_spectrum(self.folder / self.spectrum_name(key))
+        except WedgelessError:
+            return None
+
+    def keep_spectrum(self, key: str, spectrum: Spectrum) -> None:
+        write_spectrum(spectrum, self.folder / self.spectrum_name(key))
+
+    def _layout_path(self, design: RulesDesign) -> Path:
+        key = content_key(asdict(design), code_key())[:KEY_LENGTH]
+        return self.folder / "layouts" / f"{key}.txt"
+
+    def layout(self, design: RulesDesign) -> Layout | None:
+        try:
+            with collected_warnings():
+                layout = read_layout(self._layout_path(design))
+        except WedgelessError:
+            return None
+        # The design comes from the side file, which holds only for the positions as written.
+        return layout if layout.design else None
+
+    def keep_layout(self, design: RulesDesign, layout: Layout) -> None:
+        write_layout(layout, self._layout_path(design))
+
+    def designed(self, design: RulesDesign) -> Layout:
+        """The stored layout, made first if need be."""
+        with self.lock(self._layout_path(design).stem):
+            if (layout := self.layout(design)) is None:
+                self.keep_layout(design, layout := design_rules(design))
+        return layout
