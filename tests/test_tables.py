@@ -28,6 +28,8 @@ UNTIDY = {
     "trailing separators": CLEAN.replace("\n", ",\n").replace("north,", "north"),
     "remarks": CLEAN.replace("-2", "-2  # moved") + "# end\n",
     "quotes": CLEAN.replace("1250.25", '"1,250.25"').replace("A", '"A"'),
+    "spaced thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1250", "1\u202f250"),
+    "units twice": CLEAN.replace("east,north\n", "east_m,north_m\n,m,m\n"),
     "units": CLEAN.replace("north\n", "north\n,m,m\n"),
     "spaced units": CLEAN.replace(",", " ").replace("east north", "EAST (m) North (m)"),
     "repeated header": CLEAN.replace("C", "name,east,north\nC"),

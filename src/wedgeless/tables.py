@@ -21,7 +21,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u2212": "-"}
+_TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
 # A spreadsheet's error cells, such as #DIV/0!, start like comments and are not.
 _COMMENT = re.compile(r'\s*"?(?!#[A-Z/0]+[!?]|#N/A)([#%]+|//)')
 _END_COMMENT = re.compile(r"(?<=[\d.])\s*#\s.*|(?<=[\d.])\s+#(?![A-Z/0]+[!?]|N/A)\D.*")
@@ -32,6 +32,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{point}\d*)?")
     for mark, point in (",.", ".,")
 }
+_SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+([.,]\d*)?")
 _UNIT = r"m|km|cm|mm|ft|feet|met(?:er|re)s?|deg|degrees?|rad|jy|mjy|hz|khz|mhz|ghz|lambda"
 _NAME_AND_UNIT = re.compile(rf"(.+?)(?:\s*[(\[](.*)[)\]]|[\s_/]+({_UNIT}))", re.IGNORECASE)
 _UNIT_CELL = re.compile(rf"[(\[]?({_UNIT}|-*)[)\]]?", re.IGNORECASE)
@@ -160,6 +161,8 @@ class Table:
         cell = self.columns[column][row]
         if cell.lower() in _MISSING:
             return np.nan
+        if _SPACED_THOUSANDS.fullmatch(cell):
+            return float(cell.replace(" ", "").replace(",", "."))
         grouping = "." if self._decimal_mark == "," else ","
         if _NUMBER.fullmatch(cell) and grouping in cell:
             if self._decimal_mark is None or not _GROUPED[grouping].fullmatch(cell):
@@ -306,7 +309,10 @@ def _header(
         if cells and all(_UNIT_CELL.fullmatch(cell) for cell in cells):
             units = [cell.strip("()[]-") for cell in cells]
         elif sum(map(bool, cells)) >= min(2, width):
-            return [f"{t} ({unit})" if unit else t for t, unit in zip(cells, units, strict=True)]
+            return [
+                title if unit in ("", _name_and_unit(title)[1]) else f"{title} ({unit})"
+                for title, unit in zip(cells, units, strict=True)
+            ]
     return []
 
 

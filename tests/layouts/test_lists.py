@@ -56,7 +56,7 @@ def test_unclear_baseline_lists(tmp_path, text, word):
         ("0 0\n10 0\n0 10.5\n", [TRIANGLE]),
         ("Radius,East,North\n5,1,2\n6,3,4\n", [Circle(1, 2, 5), Circle(3, 4, 6)]),
         (
-            "region,east,north,radius\npond,1,2,5\nroad,0,0,\nroad,10,0,\nroad,0,10.5,\n",
+            "region,east,north,radius\npond,1,2,5\nroad,0,0,\nRoad,10,0,\nroad,0,10.5,\n",
             [Circle(1, 2, 5), TRIANGLE],
         ),
         (

@@ -58,7 +58,7 @@ def _common_step_m(coordinates_m: Floats) -> float | None:
             if len(near) == len(values):
                 # A few lengths always share some fine step by chance.
                 by_chance = counts.max() * (2 * _ROUNDING_M / step) ** (len(gaps) - 1)
-                return _tidy(step, counts, values) if parts == 1 or by_chance < 1e-3 else None
+                return _tidy(step, counts, values) if parts == 1 or by_chance < 1e-6 else None
     return None
 
 

@@ -1,5 +1,6 @@
 """Files of commanded baselines and of keep-out regions."""
 
+import unicodedata
 from collections import defaultdict
 from pathlib import Path
 
@@ -80,7 +81,7 @@ def read_keep_out(path: PathLike) -> list[Region]:
     for row in range(len(table)):
         if name is not None:
             # Spreadsheets name only the first row of merged cells.
-            region = table.columns[name][row] or region
+            region = unicodedata.normalize("NFKC", table.columns[name][row]).casefold() or region
         shapes[region if np.isnan(radii_m[row]) else row].append(row)
     regions: list[Region] = []
     for key, rows in shapes.items():

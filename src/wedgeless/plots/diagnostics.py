@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 
 from wedgeless.arrays import Ints
 from wedgeless.layouts.diagnostics import Diagnostics
@@ -71,8 +73,8 @@ def _beam(beam: SynthesisedBeam, layout: Layout) -> Figure:
         note = "" if beam.resolved else " (lobes finer than the pixels)"
         left.set_title(f"{literal(layout.label)}{note}")
         panels.draw_cut(right, beam.cut_cosines, beam.east_cut, "East", panels.BLUE)
-        panels.draw_cut(right, beam.cut_cosines, beam.north_cut, "North", panels.ORANGE)
-        right.set(xlabel="Direction cosine (1 at the horizon)")
+        panels.draw_cut(right, beam.cut_cosines, beam.north_cut, "North", panels.ORANGE, "--")
+        right.set(xlabel="Direction cosine (1 at the horizon)", ylim=(10 * panels.BEAM_FLOOR, 5))
         right.set_title(f"Cuts, from {beam.samples:,} distinct baselines")
         right.legend(loc="upper right", ncols=2)
     return figure
@@ -82,13 +84,20 @@ def _dependence(result: Diagnostics) -> Figure:
     def draw(axes: Axes, counts: Ints, title: str) -> None:
         order = np.argsort(counts)
         plan_m = result.layout.positions_m[order, :2]
-        size = np.clip(4000 / len(counts), 2, 20)
+        gap_m = np.median(KDTree(plan_m).query(plan_m, k=2)[0][:, 1])
+        # Neighbours just touch on a panel 170 points wide.
+        size = np.clip((85 * gap_m / panels.square_limits(axes, plan_m)) ** 2, 3, 20)
         east_m, north_m = plan_m.T
         most = max(1, counts.max())
         dots = axes.scatter(east_m, north_m, size, counts[order], lw=0, vmin=0, vmax=most)
-        panels.square_limits(axes, plan_m)
         axes.set(xlabel="East [m]", ylabel="North [m]", title=title)
-        figure.colorbar(dots, ax=axes, shrink=0.8, label="Lost without this antenna")
+        figure.colorbar(
+            dots,
+            ax=axes,
+            shrink=0.8,
+            ticks=MaxNLocator(6, integer=True),
+            label="Lost without this antenna",
+        )
 
     with styled_figure(PAGE_IN, 3.0) as figure:
         left, right = figure.subplots(1, 2)

@@ -114,7 +114,9 @@ def draw_beam(axes: Axes, beam: SynthesisedBeam) -> AxesImage:
     return image
 
 
-def draw_cut(axes: Axes, cosines: Floats, cut: Floats, label: str, colour: str) -> None:
+def draw_cut(
+    axes: Axes, cosines: Floats, cut: Floats, label: str, colour: str, line: str = "-"
+) -> None:
     """The envelope of a cut's magnitude, over the cut itself where its lobes can be seen."""
     size = np.abs(cut)
     padded = np.r_[0, size, size[-2]]
@@ -123,7 +125,7 @@ def draw_cut(axes: Axes, cosines: Floats, cut: Floats, label: str, colour: str) 
     peaks = [lobes[0], *(run[size[run].argmax()] for run in runs)]
     if len(lobes) < 10 * _CUT_PEAKS:
         axes.plot(cosines, size, color=colour, lw=0.3, alpha=0.2)
-    axes.plot(cosines[peaks], size[peaks], color=colour, lw=1, label=label, zorder=3)
+    axes.plot(cosines[peaks], size[peaks], ls=line, color=colour, lw=1, label=label, zorder=3)
     axes.set(yscale="log", xlim=(0, cosines[-1]), ylim=(10 * BEAM_FLOOR, 2), ylabel=BEAM_LABEL)
 
 
