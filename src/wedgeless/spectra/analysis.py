@@ -65,7 +65,13 @@ class Analysis:
     buffer_s: float = setting(200e-9, "buffer", "delay", "The wedge's margin beyond the horizon.")
     kernel: str = setting("beam", "kernel", "name", "The gridded kernel: beam or gaussian.")
     kernel_floor: float = setting(
-        0.01, "kernel_floor", "fraction", "Cut the gridded kernel at this share of its peak."
+        0.001, "kernel_floor", "fraction", "Cut the gridded kernel at this share of its peak."
+    )
+    kernel_edge: str = setting(
+        "zero",
+        "kernel_edge",
+        "name",
+        "The cut kernel is lowered to end at zero, or ends in a step.",
     )
     uv_weights: str = setting(
         "channel", "uv_weights", "name", "Divide gridded data by the weights of: channel or band."
@@ -79,6 +85,7 @@ class Analysis:
         require_choice("estimator", self.estimator, ESTIMATORS)
         require_choice("weighting", self.weighting, ("uniform", "natural"))
         require_choice("kernel", self.kernel, ("beam", "gaussian"))
+        require_choice("kernel edge", self.kernel_edge, ("zero", "step"))
         require_choice("way to divide by uv weights", self.uv_weights, ("channel", "band"))
         require_choice("way to treat the mean", self.mean, ("remove", "keep"))
         require_choice("channel spacing", self.spacing, ("comoving", "even"))

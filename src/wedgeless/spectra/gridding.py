@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -78,8 +78,10 @@ class Gridder:
         freqs_hz, floor = self.groups.freqs_hz, self.analysis.kernel_floor
         sigma = self.sigma * freqs_hz[channel] / freqs_hz.mean()
         if self.analysis.kernel == "gaussian":
-            return gaussian_kernel(sigma, floor)
-        return beam_kernel(self.groups.beam, freqs_hz[channel], sigma, floor)
+            kernel = gaussian_kernel(sigma, floor)
+        else:
+            kernel = beam_kernel(self.groups.beam, freqs_hz[channel], sigma, floor)
+        return replace(kernel, lowered_by=floor) if self.analysis.kernel_edge == "zero" else kernel
 
     @cached_property
     def size(self) -> int:

@@ -17,14 +17,16 @@ _AZIMUTHS = 16
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """Round, 1 at its centre and zero beyond `radius`. Distances are in wavelengths.
+    """Round, near 1 at its centre and zero beyond `radius`. Distances are in wavelengths.
 
     `table` runs from the centre to a few `sigma`. Without it the kernel is a Gaussian.
+    `lowered_by` is taken from every value within `radius`.
     """
 
     sigma: float
     radius: float
     table: Floats | None = None
+    lowered_by: float = 0.0
 
     def at(self, squared_distance: Floats) -> Floats:
         if self.table is None:
@@ -34,6 +36,7 @@ class Kernel:
             below = place.astype(np.intp)
             slope = np.diff(self.table).take(below, mode="clip")
             values = self.table.take(below, mode="clip") + (place - below) * slope
+        values -= self.lowered_by
         values *= squared_distance < self.radius**2
         return values
 
