@@ -25,6 +25,7 @@ from wedgeless.layouts.commanded import commanded_baselines
 SMALL = {"u_min": 2, "u_max": 10, "diameter_m": 3}
 RECORD = Path(__file__).parents[2] / "results" / "layouts" / "best.csv"
 STRATEGIES = ["fixed", "hybrid", "exhaustive", "best"]
+may_start_off_lattice = pytest.mark.filterwarnings("ignore:The starting layout is off")
 
 
 def as_complex(points_m):
@@ -107,6 +108,7 @@ def test_any_design_is_complete_free_of_collisions_and_repeatable(
     np.testing.assert_array_equal(layout.positions_m, rules_layout(**options).positions_m)
 
 
+@may_start_off_lattice
 @pytest.mark.parametrize("shift_m", [0.0, 0.3])
 @pytest.mark.parametrize("strategy", ["hybrid", "exhaustive"])
 def test_each_antenna_takes_a_place_of_greatest_gain(strategy, shift_m):
@@ -196,6 +198,7 @@ def test_stopping_early_is_quiet_and_can_spread_the_holes():
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
+@may_start_off_lattice
 @pytest.mark.parametrize("off_lattice", [False, True])
 def test_keep_out_regions(strategy, off_lattice):
     corners = [(5, -30), (9, -30), (9, 10), (-20, 10), (-20, 7), (5, 7)]
@@ -240,7 +243,8 @@ def test_a_complete_start_gains_nothing(strategy):
 
 def test_completing_a_close_packed_core():
     core = hexagonal_layout(19, diameter_m=3)
-    layout = rules_layout(u_min=2, u_max=8, start=core)
+    with pytest.warns(WedgelessWarning, match="off the commanded lattice"):
+        layout = rules_layout(u_min=2, u_max=8, start=core)
     assert copies_of(commanded_baselines(u_min=2, u_max=8), layout.positions_m).min() >= 1
     gaps_m = cdist(layout.positions_m[19:], layout.positions_m)
     assert np.sort(gaps_m, axis=1)[:, 1].min() > 3
@@ -286,10 +290,11 @@ def test_the_design_is_plain_json():
         ({"u_min": 200}, "below u_max"),
         ({"u_max": 10.001}, "No lattice baseline"),
         ({"u_max": 1e7}, "memory"),
-        ({"redundancy": 10**6}, "antennas or more"),
-        ({"rho": 100, "u_max": 12}, "antennas or more"),
+        ({"redundancy": 10**6}, "search takes up to"),
+        ({"rho": 100, "u_max": 12}, "search takes up to"),
         ({"baselines_m": np.random.default_rng(0).uniform(20, 200, (9000, 2))}, "tolerance"),
         ({"keep_out": [Circle(0, 0, 500)], "max_radius_m": 300}, "no place"),
+        ({"start": hexagonal_layout(200), "strategy": "exhaustive"}, "Use the 'hybrid'"),
         ({"keep_out": [(0, 0, 5)]}, "Circle"),
         ({"start": hexagonal_layout(7), "max_antennas": 5}, "already stand"),
         ({"collision_m": 5}, "overlap"),
@@ -307,6 +312,7 @@ def test_the_design_is_plain_json():
         ({"baselines_m": [(20, 0), (30,)]}, "two finite numbers"),
     ],
 )
+@may_start_off_lattice
 def test_impossible_requests_are_refused(options, word):
     with pytest.raises(WedgelessError, match=word):
         rules_layout(**options)

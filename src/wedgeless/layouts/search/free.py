@@ -9,8 +9,8 @@ from wedgeless.layouts.search.compiled import compiled
 from wedgeless.layouts.search.problem import Problem
 
 _BINS = 500
-# Candidate-antenna pairs in one all-pairs step: about a second's work.
-_MOST_COMPARISONS = 2e8
+# Candidate-antenna pairs in a whole all-pairs search: some ten seconds' work.
+_MOST_COMPARISONS = 2e9
 
 
 @compiled
@@ -55,6 +55,7 @@ class FreeSearch:
         self.need = np.full(len(problem.baselines_m), problem.redundancy, dtype=np.int64)
         self.unfulfilled = len(self.need)
         self.positions_m = np.empty((0, 2))
+        self._comparisons = 0
         self._list_targets()
         for position_m in problem.start_m:
             self.add(position_m)
@@ -92,10 +93,9 @@ class FreeSearch:
 
     def best_places_m(self, baseline: int | None) -> Floats:
         """The places of greatest gain among those that fulfil `baseline`, or among all."""
-        if (
-            baseline is None
-            and 2 * self.unfulfilled * len(self.positions_m) ** 2 > _MOST_COMPARISONS
-        ):
+        if baseline is None:
+            self._comparisons += 2 * self.unfulfilled * len(self.positions_m) ** 2
+        if self._comparisons > _MOST_COMPARISONS:
             raise WedgelessError(
                 f"Off a lattice, comparing all pairs is too slow for {len(self.need):,} baselines "
                 f"and {len(self.positions_m):,} or more antennas. Use the 'hybrid' strategy."

@@ -37,10 +37,10 @@ def require_feasible(problem: Problem, method: Method) -> None:
         if problem.baseline_slack_m() > problem.tolerance_m:
             # The chance that a pair gives a commanded baseline without being placed for it.
             luck = 2 * len(lengths_m) * (problem.tolerance_m / lengths_m.max()) ** 2
-            antennas = max(antennas, min(pairs / 2, math.sqrt(2 * pairs / luck)))
+            antennas = max(antennas, min(pairs, math.sqrt(2 * pairs / luck)))
     if min(antennas, method.max_antennas or math.inf) > most:
         raise WedgelessError(
-            f"{len(lengths_m):,} commanded baselines need about {antennas:,.0f} antennas or more, "
+            f"{len(lengths_m):,} commanded baselines need some {antennas:,.0f} antennas, "
             f"and this search takes up to {most:,}. {remedy}, or cap the antennas."
         )
 
@@ -52,6 +52,11 @@ def warn_of_start(problem: Problem) -> None:
         warn(
             f"{close:,} pairs of the starting layout are under {problem.collision_m:g} m apart. "
             "They are kept; only new antennas keep that distance."
+        )
+    if problem.baseline_slack_m() <= problem.tolerance_m < problem.lattice_slack_m():
+        warn(
+            "The starting layout is off the commanded lattice, so the array also has baselines "
+            "between the commanded ones. They bring the wedge back unless they are left out."
         )
     if barred := np.count_nonzero(~problem.ground.allows(problem.start_m)):
         warn(
