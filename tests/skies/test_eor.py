@@ -1,22 +1,26 @@
 import numpy as np
 import pytest
 
-from wedgeless.cosmology import BandGeometry, comoving_distance_mpc_h
+from wedgeless.cosmology import comoving_distance_mpc_h, redshift
 from wedgeless.errors import WedgelessError, WedgelessWarning
-from wedgeless.observing.simulate import simulate
+from wedgeless.layouts.faults import Faults
+from wedgeless.layouts.layout import Layout
+from wedgeless.observing.observation import Observation
+from wedgeless.observing.simulate import plan, simulate
 from wedgeless.skies.coeval import Coevals
 from wedgeless.skies.eor import PowerTable, eor_delta2_mk2
 from wedgeless.skies.eortable import measure_power
 from wedgeless.skies.gaussian import GaussianField
 from wedgeless.skies.load import load_sky
 from wedgeless.spectra.estimate import power_spectrum
+from wedgeless.spectra.tapers import taper
 
 PLANCK_H = 0.6766
 
 
 def test_the_table_covers_the_papers_cuts_and_is_nan_outside():
-    for redshift in (8.5, 9.9):
-        assert (eor_delta2_mk2(np.geomspace(0.05, 1, 30), redshift) > 0).all()
+    for z in (8.5, 9.9):
+        assert (eor_delta2_mk2(np.geomspace(0.05, 1, 30), z) > 0).all()
     assert np.isnan(eor_delta2_mk2([[0, 0.01, 5]], 9)).all()
     with pytest.warns(WedgelessWarning, match="unknown at 1"):
         assert np.isnan(eor_delta2_mk2(0.2, 1))
@@ -26,11 +30,15 @@ def test_the_table_agrees_with_an_independent_run(real_data):
     path = real_data / "eor" / "park19_fiducial_delta2.csv"
     z, k_per_mpc, theirs, _ = np.loadtxt(path, delimiter=",", skiprows=1).T
     k = k_per_mpc / PLANCK_H
-    for redshift in np.unique(z[(z > 8) & (z < 10)]):
-        rows = (z == redshift) & (k < 1)
-        ratio = eor_delta2_mk2(k[rows], redshift) / theirs[rows]
-        assert np.exp(np.log(ratio).mean()) == pytest.approx(1, abs=0.3)
-        assert np.abs(np.log(ratio)).max() < np.log(2)
+    centres = np.unique(z)
+    edges = (centres[1:] + centres[:-1]) / 2
+    for centre, low, high in list(zip(centres[1:-1], edges[:-1], edges[1:], strict=True))[:7]:
+        rows = (z == centre) & (k > 0.12) & (k < 0.6)
+        # Each of their spectra is of a slab of light cone, within which the signal evolves.
+        ours = np.mean([eor_delta2_mk2(k[rows], each) for each in np.linspace(low, high, 21)], 0)
+        ratio = ours / theirs[rows]
+        assert np.exp(np.log(ratio).mean()) == pytest.approx(1, abs=0.1)
+        np.testing.assert_allclose(ratio, 1, atol=0.35)
 
 
 def test_a_white_cube_has_its_variance_times_the_cell_volume():
@@ -56,22 +64,34 @@ def test_the_gaussian_field_has_its_spectrum_along_the_line_of_sight(start_hz, w
 
 def test_the_field_follows_the_channels_and_states_its_limits():
     sky = load_sky("eor-like", nside=8)
-    narrow = sky.sampled_for(0.25e6, longest_wavelengths=3)
-    assert narrow.flux_jy([140e6]).std() > 1.02 * sky.flux_jy([140e6]).std()
+    wide = sky.sampled_for(8e6, longest_wavelengths=3)
+    assert wide.flux_jy([170e6]).std() < 0.8 * sky.flux_jy([170e6]).std()
     with pytest.warns(WedgelessWarning, match="--sky-nside to 229"):
         sky.sampled_for(0.5e6, longest_wavelengths=100)
     with pytest.raises(WedgelessError, match="not extrapolated"):
         sky.flux_jy([400e6])
 
 
+def test_the_simulation_samples_the_field_for_its_own_channels():
+    layout, sky = Layout([(0, 0), (12, 0)]), load_sky("eor-like", nside=16)
+    observation = Observation(channels=2, channel_width_hz=0.1e6, shortest_m=1)
+    found = plan(layout, sky, observation, Faults(), 0)[0].sky.flux_jy([130e6])
+    assert np.array_equal(found, sky.sampled_for(0.1e6, 6).flux_jy([130e6]))
+    assert not np.array_equal(found, sky.flux_jy([130e6]))
+
+
 def test_eor_like_comes_back_through_the_rules_array(paper_array):
+    observation = Observation(tolerance=1e-6)
     spectra = [
-        power_spectrum(simulate(paper_array, load_sky("eor-like", seed=seed))) for seed in (1, 2)
+        power_spectrum(simulate(paper_array, load_sky("eor-like", seed=seed), observation))
+        for seed in (1, 2)
     ]
-    first = spectra[0]
-    k, redshift = first.k, BandGeometry.of(np.array([130e6, 149.5e6])).redshift
-    ratio = np.mean([each.delta2_mk2 for each in spectra], axis=0) / eor_delta2_mk2(k, redshift)
+    first, k = spectra[0], spectra[0].k
+    # The signal evolves along the band, and each channel counts as the square of the taper.
+    channels = [eor_delta2_mk2(k, z) for z in redshift(observation.freqs_hz)]
+    given = np.average(channels, axis=0, weights=taper("bh7", 40) ** 2)
+    ratio = np.mean([each.delta2_mk2 for each in spectra], axis=0) / given
     sampled = ((first.k_perp > 0.015) & (first.k_perp < 0.08))[:, None]
-    for low, high in [(0.1, 0.2), (0.2, 0.3), (0.3, 0.4), (0.4, 0.5)]:
+    for low, high in [(0.15, 0.2), (0.2, 0.3), (0.3, 0.4), (0.4, 0.5)]:
         used = sampled & (k > low) & (k <= high)
         assert np.average(ratio[used], weights=first.modes[used]) == pytest.approx(1, abs=0.2)

@@ -1,6 +1,7 @@
 """Periodic cubes of 21 cm brightness: from 21cmFAST, or from a user's file."""
 
 import tempfile
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,7 +64,12 @@ def read_cube(path: Path, box_mpc: float | None) -> Coevals:
 def _simulate(inputs: Any, p21c: Any, path: Path, settings: Mapping[str, Any]) -> None:
     nodes = inputs.node_redshifts
     cubes = {}
-    with tempfile.TemporaryDirectory() as scratch, progress_bar("21cmFAST", len(nodes)) as advance:
+    with (
+        warnings.catch_warnings(),
+        tempfile.TemporaryDirectory() as scratch,
+        progress_bar("21cmFAST", len(nodes)) as advance,
+    ):
+        warnings.filterwarnings("ignore", "Trying to purge array")
         steps = p21c.generate_coeval(inputs=inputs, write=False, cache=p21c.OutputCache(scratch))
         for coeval, _ in steps:
             # The velocity gradient is part of the published model's power.

@@ -59,7 +59,7 @@ def _park19() -> PowerTable:
 def eor_delta2_mk2(k_h_mpc: ArrayLike, redshift: float) -> Floats:
     """Delta^2 of the Park et al. 2019 model, with the shape of `k_h_mpc`.
 
-    It is NaN outside the table, which covers k = 0.04 to 1.5 h/Mpc and z = 5.5 to 35. A redshift
+    It is NaN outside the table, which covers k = 0.047 to 2.1 h/Mpc and z = 5.5 to 35. A redshift
     outside it also gives a warning.
     """
     table, k = _park19(), np.asarray(k_h_mpc, dtype=float)
