@@ -76,7 +76,8 @@ def test_a_real_beam_is_interpolated_as_in_pyuvdata(saved, directions, healpix):
     hera = UVBeam.from_file(HERA_BEAM)
     if healpix:
         hera.to_healpix(nside=16)
-    beam = read_beam(saved(hera))
+    with pytest.warns(WedgelessWarning, match=r"peaks at 1\.98" if healpix else "turns too fast"):
+        beam = read_beam(saved(hera))
     hera.peak_normalize()
     east, north, up = directions.T
     field = hera.interp(
@@ -118,6 +119,8 @@ def test_visibilities_find_their_own_beam_or_none(saved, few_dishes, scattered_s
     assert read_visibilities(file).beam.key == written.beam.key
     shutil.move(path, file.parent)
     assert read_visibilities(file).beam.key == written.beam.key
-    shutil.copy(HERA_BEAM, file.with_name(path.name))
+    ShortDipoleBeam().to_uvbeam(FREQS_HZ[:4], **GRID).write_beamfits(
+        file.with_name(path.name), clobber=True
+    )
     with pytest.raises(WedgelessError, match="gone or has changed"):
         read_visibilities(file)

@@ -18,6 +18,7 @@ from wedgeless.observing.files import read_visibilities
 from wedgeless.observing.from_uvdata import from_uvdata
 from wedgeless.observing.reading import Reading
 from wedgeless.site import HERA_SITE
+from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.estimate import power_spectrum
 
 AIRY = Reading(beam="airy")
@@ -95,8 +96,10 @@ def test_order_and_conjugation_do_not_matter(uvdata, pristine, assert_same):
     assert_same(from_uvdata(uvdata, options=AIRY), from_uvdata(pristine, options=AIRY))
 
 
+@pytest.mark.usefixtures("_uvfits_writer")
 @pytest.mark.parametrize("file_type", ["uvh5", "uvfits"])
 def test_phased_files_are_unprojected(uvdata, tmp_path, file_type):
+    uvdata.polarization_array = np.array(uvdata.polarization_array)
     uvdata.reorder_pols("AIPS")
     uvdata.phase(ra=1.0, dec=-0.3, cat_name="field")
     getattr(uvdata, f"write_{file_type}")(tmp_path / "data")
@@ -122,7 +125,7 @@ def test_flagged_nan_and_absent_values_never_enter(uvdata):
     assert np.count_nonzero(found.samples == 0) == 4 + 40
     assert_source(found)
     with pytest.warns(WedgelessWarning) as caught:
-        assert np.nanmax(power_spectrum(found).power) < np.inf
+        assert np.nanmax(power_spectrum(found, Analysis(estimator="delay")).power) < np.inf
     assert any("vary with frequency" in str(each.message) for each in caught)
 
 
@@ -237,4 +240,4 @@ def test_a_file_that_ships_with_pyuvsim_needs_no_convention():
     path = Path(pyuvsim.data.DATA_PATH, "gleam_triangle_flat.uvh5")
     found = read_visibilities(path, options=Reading(beam="airy", diameter_m=14))
     assert found.provenance["reading"]["pol_convention"] == "sum"
-    assert found.data_jy.shape[2] == 3 and "gleam" in found.sky_label
+    assert found.data_jy.shape[2] == 6 and "gleam" in found.sky_label

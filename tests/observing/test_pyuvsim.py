@@ -38,7 +38,7 @@ def diffuse():
     return healpix_sky(kelvin, [120e6, 140e6, 160e6], frame="galactic", synthetic=True)
 
 
-@pytest.mark.filterwarnings("ignore:The pixels of")
+@pytest.mark.filterwarnings("ignore:(The pixels of|.* is not tabulated|.* turns too fast)")
 @pytest.mark.parametrize(
     ("sky", "faults", "changes"),
     [

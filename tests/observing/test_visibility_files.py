@@ -86,7 +86,7 @@ def test_an_off_axis_source_keeps_its_pixel(few_dishes, path):
     assert np.unravel_index(image.argmax(), image.shape) == (38, 24)
 
 
-@pytest.mark.filterwarnings("ignore:The wedge level")
+@pytest.mark.filterwarnings("ignore:.* no wedge level")
 def test_round_trip_keeps_the_deepest_spectrum(scattered_sources, path):
     written = simulate(rules_layout(u_max=30), scattered_sources)
     write_visibilities(written, path)
@@ -116,7 +116,9 @@ def test_the_record_survives_flagging_and_selection(observe, few_dishes, path, r
     uvdata.flag_array[:, 3] = True
     kept = [number for number in few_dishes.numbers if number not in (2500, 9)]
     uvdata.select(antenna_nums=kept, freq_chans=[1, 2, 3, 4], keep_all_metadata=False)
-    uvdata.renumber_antennas(dict(zip(kept, range(100, 105), strict=True)))
+    for numbers in (uvdata.telescope.antenna_numbers, uvdata.ant_1_array, uvdata.ant_2_array):
+        numbers += 100
+    uvdata.baseline_array = uvdata.antnums_to_baseline(uvdata.ant_1_array, uvdata.ant_2_array)
     uvdata.write_uvh5(path)
     found = read_visibilities(path)
     expected = written.select(~np.isin(written.pairs, [4, 5]).any(axis=1))
@@ -142,6 +144,7 @@ def test_the_files_positions_win(observe, few_dishes, move_m, same_design):
     assert (found.design.lattice == few_dishes.lattice) == same_design
 
 
+@pytest.mark.usefixtures("_uvfits_writer")
 @pytest.mark.filterwarnings("ignore::UserWarning:pyuvdata")
 def test_the_record_survives_uvfits(observe, few_dishes, assert_same, tmp_path):
     written = observe(replace(few_dishes, label="Tom's  array & é"), redundant="average")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _WRAPPED_COLUMNS = 3  # As in pyuvdata, whose splines these then equal.
 _XX, _STOKES_I, _RR = -5, 1, -1
 _BAND_MARGIN_HZ = 1.0
+_PEAK_WITHIN = 0.05
 
 
 class _Pixels(Protocol):
@@ -53,9 +54,9 @@ class _Healpix:
         from astropy import units
         from astropy_healpix import bilinear_interpolation_weights
 
-        pixels, weights = bilinear_interpolation_weights(
-            azimuth * units.rad, (np.pi / 2 - zenith_angle) * units.rad, self.nside, self.order
-        )
+        # astropy-healpix picks wrong pixels for negative longitudes.
+        angles = azimuth % (2 * np.pi) * units.rad, (np.pi / 2 - zenith_angle) * units.rad
+        pixels, weights = bilinear_interpolation_weights(*angles, self.nside, self.order)
         return np.einsum("nd,ndp->dp", weights, values[pixels])
 
 
@@ -69,12 +70,12 @@ class FileBeam:
     path: str
     key: str
     is_field: bool
-    band_hz: tuple[float, float]
+    freqs_hz: Floats
     spline: BSpline
     pixels: _Pixels
 
     def require_band(self, *freqs_hz: float) -> None:
-        low_hz, high_hz = self.band_hz
+        low_hz, high_hz = self.freqs_hz[[0, -1]]
         for freq_hz in freqs_hz:
             if not low_hz - _BAND_MARGIN_HZ <= freq_hz <= high_hz + _BAND_MARGIN_HZ:
                 raise WedgelessError(
@@ -100,13 +101,13 @@ def _xx_parts(beam: "UVBeam", path: Path) -> tuple[Floats, bool]:
     usable = [name for name in (("x", "r") if is_field else (_XX, _STOKES_I, _RR)) if name in held]
     if not usable:
         raise WedgelessError(f"The beam '{path}' has no x feed, and xx is what is simulated.")
-    own = beam.data_array[:, held.index(usable[0])].astype(complex if is_field else None)
+    own = beam.data_array[:, held.index(usable[0])]
     if not np.isfinite(beam.data_array if is_field else own).all():
         raise WedgelessError(f"The beam '{path}' has NaN or infinite values.")
     if is_field:
         # As UVBeam.peak_normalize: by the largest component of any feed.
         peaks = np.abs(np.moveaxis(beam.data_array, 2, 0)).reshape(beam.Nfreqs, -1).max(axis=1)
-        parts = np.concatenate([own.real, own.imag])
+        parts = np.concatenate([own.real, own.imag], dtype=float)
     else:
         parts = own.real.sum(axis=0, keepdims=True, dtype=float)
         peaks = parts.reshape(beam.Nfreqs, -1).max(axis=1)
@@ -179,7 +180,27 @@ def _read(path: Path, modified_ns: int, size: int) -> FileBeam:
     pixels, values = arrange(beam, values[channels], path)
     spline = make_interp_spline(freqs_hz, values, k=min(3, len(freqs_hz) - 1))
     key = content_key(values, freqs_hz, beam.axis1_array, beam.axis2_array, beam.ordering)
-    return FileBeam(str(path), key, is_field, (freqs_hz[0], freqs_hz[-1]), spline, pixels)
+    return FileBeam(str(path), key, is_field, freqs_hz, spline, pixels)
+
+
+def _warn_of_wrong_peaks(beam: FileBeam) -> None:
+    """pyuvsim's treatment of a field, which is kept, can leave its power far from 1."""
+
+    def worst_peak(freqs_hz: Floats) -> float:
+        peaks = [np.sum(beam.spline(freq_hz) ** 2, axis=-1).max() for freq_hz in freqs_hz]
+        return float(max(peaks, key=lambda peak: abs(peak - 1), default=1))
+
+    remedy = "For a peak of 1, save a power beam with UVBeam.efield_to_power."
+    if abs((peak := worst_peak(beam.freqs_hz)) - 1) > _PEAK_WITHIN:
+        warn(
+            f"Scaled by its largest field component, as in pyuvsim, the xx power of '{beam.path}' "
+            f"peaks at {peak:.2f}. {remedy}"
+        )
+    elif abs((peak := worst_peak((beam.freqs_hz[1:] + beam.freqs_hz[:-1]) / 2)) - 1) > _PEAK_WITHIN:
+        warn(
+            f"The field of '{beam.path}' turns too fast for its frequencies. Interpolated between "
+            f"them, as in pyuvsim, its xx power peaks at {peak:.2f}. {remedy}"
+        )
 
 
 def read_beam(path: PathLike) -> FileBeam:
@@ -191,10 +212,5 @@ def read_beam(path: PathLike) -> FileBeam:
     path = require_file(path, "beam").resolve()
     beam = _read(path, path.stat().st_mtime_ns, path.stat().st_size)
     if beam.is_field:
-        peak = np.sum(beam.spline(np.mean(beam.band_hz)) ** 2, axis=-1).max()
-        if abs(peak - 1) > 0.05:
-            warn(
-                f"Scaled by its largest field component, as in pyuvsim, the xx power of '{path}' "
-                f"peaks at {peak:.2f} and not 1. For calibrated data, use a power beam."
-            )
+        _warn_of_wrong_peaks(beam)
     return beam

@@ -94,6 +94,19 @@ def chosen_convention(
     return convention
 
 
+def live_products(
+    uvdata: "UVData", rows: Ints, channels: Ints, products: dict[str, int], source: str
+) -> dict[str, int]:
+    """The products that have any usable value, so that a dead one does not cost the other."""
+    cells = np.ix_(rows, channels, [*products.values()])
+    samples = uvdata.nsample_array[cells]
+    usable = ~uvdata.flag_array[cells] & np.isfinite(uvdata.data_array[cells]) & (samples > 0)
+    alive = usable.any(axis=(0, 1))
+    if not alive.any():
+        raise WedgelessError(f"Every cross-correlation in '{source}' is flagged.")
+    return {name: products[name] for name, kept in zip(products, alive, strict=True) if kept}
+
+
 def half_stokes_i(
     uvdata: "UVData", rows: Ints, channels: Ints, products: list[int], convention: str, source: str
 ) -> tuple[Complexes, Floats]:
@@ -111,14 +124,13 @@ def half_stokes_i(
             f"{broken:,} unflagged values in '{source}' are NaN or infinite, or have no valid "
             "nsample. They are treated as flagged."
         )
-    alive = usable.any(axis=(0, 1))
-    if not alive.any():
-        raise WedgelessError(f"Every cross-correlation in '{source}' is flagged.")
-    kept = usable[..., alive].all(axis=2, keepdims=True)
-    data = np.where(kept, data[..., alive], 0).mean(axis=2)
-    samples = np.where(kept, samples[..., alive], 1).astype(float)
+    kept = usable.all(axis=2, keepdims=True)
+    data = np.where(kept, data, 0).mean(axis=2)
+    samples = np.where(kept, samples, 1).astype(float)
     # The mean of two values has the noise of this many measurements.
-    counts = 4 * samples.prod(axis=2) / samples.sum(axis=2) if alive.sum() == 2 else samples[..., 0]
+    counts = (
+        4 * samples.prod(axis=2) / samples.sum(axis=2) if len(products) == 2 else samples[..., 0]
+    )
     counts = counts * kept[..., 0]
 
     freqs_hz = uvdata.freq_array[channels]

@@ -24,6 +24,7 @@ from wedgeless.observing.file_values import (
     chosen_convention,
     chosen_products,
     half_stokes_i,
+    live_products,
 )
 from wedgeless.observing.observation import default_redundancy_tolerance_m, design_range_m
 from wedgeless.observing.reading import Reading
@@ -171,6 +172,7 @@ def from_uvdata(
     diameter_m = options.diameter_m or file_diameter_m(uvdata.telescope, used, source)
     array = file_array(listed, used, record, options, source)
     beam, diameter_m = file_beam(found, options.beam, diameter_m or array.design.diameter_m, source)
+    products = live_products(uvdata, rows, channels, products, source)
     if type(beam) not in ANALYTIC_BEAMS.values() and "xx" in products:
         products = {"xx": products["xx"]}  # A beam file's response is that of xx.
     freqs_hz = np.asarray(uvdata.freq_array[channels], dtype=float)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,14 +33,18 @@ def _yaml(values: dict) -> str:
     return yaml.safe_dump(values, sort_keys=False, default_flow_style=None, width=100)
 
 
+def _with_fit_names(layout: Layout) -> Layout:
+    """Numbers in place of names that pyuvsim would split or cut short."""
+    if all(map(_FIT_NAME.fullmatch, layout.names)):
+        return layout
+    return replace(layout, names=tuple(map(str, layout.numbers)))
+
+
 def _built_layout(job: Job) -> Layout:
-    design = job.array.design
+    design = _with_fit_names(job.array.design)
     require_antenna_numbers(design)
-    names = design.names
-    if not all(map(_FIT_NAME.fullmatch, names)):
-        names = tuple(map(str, design.numbers))
     built = Layout(
-        job.array.true_m, names, design.numbers, design.label, design.diameter_m, design.site
+        job.array.true_m, design.names, design.numbers, design.label, design.diameter_m, design.site
     )
     # pyuvsim mixes antennas up unless they are listed in order of number.
     return built.select(np.argsort(design.numbers))
@@ -62,7 +67,7 @@ def _telescope_text(job: Job) -> str:
     else:
         kind = "AiryBeam" if isinstance(beam, AiryBeam) else "GaussianBeam"
         tag, entry = "!AnalyticBeam", _yaml({"class": kind, "diameter": float(design.diameter_m)})
-    return f"{_yaml(values)}beam_paths:\n  0: {tag} {entry}"
+    return f"{yaml.safe_dump(values)}beam_paths:\n  0: {tag} {entry}"
 
 
 def _catalogue_name(sky: Sky) -> str:
@@ -127,13 +132,15 @@ def export_pyuvsim(
         f"--min-baseline {shortest_m:.15g} --max-baseline {longest_m:.15g} -o spectrum.h5\n"
         + ("The sky is synthetic.\n" if sky.synthetic else "")
     )
-    _telescope_text(job)  # Refuse an unfit beam before anything is written.
+    # Refuse an unfit beam, array or sky before anything is written.
+    _telescope_text(job)
+    require_antenna_numbers(layout)
+    model = to_skymodel(job.sky, observation.freqs_hz)
+    model.history = ascii_text(model.history)
     folder = writable_folder(folder)
     with atomic_path(folder / _catalogue_name(sky)) as temporary:
-        model = to_skymodel(job.sky, observation.freqs_hz)
-        model.history = ascii_text(model.history)
         model.write_skyh5(str(temporary), run_check_acceptability=False)
-    write_layout(empty.design, folder / DESIGN)
+    write_layout(_with_fit_names(empty.design), folder / DESIGN)
     write_json(folder / "provenance.json", stamp(FORMAT_VERSION) | empty.provenance)
     comments = "".join(f"# {ascii_text(line)}\n" for line in heading.splitlines())
     return write_configuration(job, folder, comments)
