@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from wedgeless.cosmology import BandGeometry
 from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.layouts.faults import Faults
 from wedgeless.layouts.hexagonal import hexagonal_layout
@@ -15,12 +16,14 @@ from wedgeless.observing.beams import AiryBeam
 from wedgeless.observing.noise import Noise, add_noise
 from wedgeless.observing.observation import Observation
 from wedgeless.observing.simulate import simulate
+from wedgeless.skies.load import load_sky
 from wedgeless.skies.points import point_sources
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.estimate import power_spectrum
 from wedgeless.spectra.kernels import beam_kernel
 from wedgeless.spectra.spectrum import suppression
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no wedge level|no baselines at the cut)")
 both = pytest.mark.parametrize("estimator", ["delay", "gridded"])
 QUICK = Observation(channels=24, longest_m=80, tolerance=1e-6)
 HEX = hexagonal_layout(61)
@@ -96,7 +99,8 @@ def test_flags_do_not_bias_a_white_sky(white_skies, estimator):
 @both
 def test_power_scatters_as_the_mode_count_says(white_sky, estimator):
     observation = replace(QUICK, channels=64, channel_width_hz=1e5)
-    skies = [white_sky(observation.freqs_hz, seed, nside=64, radius_deg=18) for seed in range(2)]
+    # Coarser pixels would alias, and tie the long baselines to their mirror images.
+    skies = [white_sky(observation.freqs_hz, seed, radius_deg=18) for seed in range(4)]
     seen = [simulate(HEX, sky, observation) for sky in skies]
     settings = {"taper": "none", "k_perp_bins": 8, "spacing": "even", "buffer_s": 1e-6}
     spectra = [estimate(each, estimator, **settings) for each in seen]
@@ -174,25 +178,38 @@ def test_a_source_appears_at_its_delay():
     seen = simulate(
         layout, point_sources([75.22], [29.28], [1.0]), Observation(beam="gaussian", diameter_m=2)
     )
-    spectrum = estimate(seen, "delay", cut_k_perp=190 * 4.5e-4)
+    spectrum = estimate(seen, "delay", cut_k_perp=190 * BandGeometry.of(seen.freqs_hz).k_perp_per_m)
     delay_s = 190 * np.sin(np.radians(60)) / 299792458
     assert np.argmax(spectrum.cut() / spectrum.k[spectrum.cut_row()] ** 3) == round(delay_s * 20e6)
 
 
-def test_only_gridding_removes_the_wedge_of_a_complete_array(sources, rules):
-    observation = Observation(longest_m=80)
+def test_only_gridding_removes_the_wedge_of_a_complete_array():
+    rules, sky = rules_layout(), load_sky("gsm-like")
     complete, scattered = (
-        simulate(layout, sources, observation) for layout in (rules, random_layout(rules))
+        simulate(layout, sky, Observation(tolerance=1e-8))
+        for layout in (rules, random_layout(rules))
     )
 
     def spectrum(seen, estimator, **settings):
-        return estimate(seen, estimator, cut_k_perp=0.022, taper="bh4", **settings)
+        return power_spectrum(seen, Analysis(estimator=estimator, **settings))
 
-    assert abs(suppression(spectrum(complete, "delay"), spectrum(scattered, "delay"))) < 0.5
+    delay = spectrum(complete, "delay")
+    assert delay.wedge_level() > 1e7 and delay.provenance["baselines"] == 62_186
+    assert abs(suppression(delay, spectrum(scattered, "delay"))) < 0.5
     cut_short = spectrum(complete, "gridded")
-    assert suppression(cut_short, spectrum(scattered, "gridded")) > 2
-    smooth = spectrum(complete, "gridded", kernel="gaussian", kernel_floor=1e-6, mean="keep")
-    assert suppression(smooth, cut_short) > 1
+    assert suppression(cut_short, spectrum(scattered, "gridded")) > 4
+
+
+def test_the_kernels_cut_sets_the_gridded_wedge(sources, rules):
+    seen = simulate(rules, sources, Observation(longest_m=80))
+    settings = {"taper": "bh7", "buffer_s": 4e-7, "kernel": "gaussian"}
+    high, low, lowered = (
+        estimate(seen, "gridded", kernel_floor=floor, kernel_edge=edge, **settings)
+        for floor, edge in [(1e-2, "step"), (1e-4, "step"), (1e-2, "zero")]
+    )
+    # Power goes as the square of what is cut off.
+    assert suppression(low, high) == pytest.approx(4, abs=0.7)
+    assert suppression(lowered, high) > 0.3
 
 
 def test_gridding_phases_every_snapshot_to_the_field():
@@ -220,6 +237,7 @@ def test_an_airy_beams_kernel_is_the_overlap_of_two_discs():
     [
         {"kernel": "gauss"},
         {"kernel_floor": 0},
+        {"kernel_edge": "soft"},
         {"mean": "no"},
         {"uv_weights": "x"},
         {"spacing": ""},

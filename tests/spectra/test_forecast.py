@@ -6,8 +6,9 @@ from astropy import units
 from astropy.cosmology import WMAP9
 from astropy.cosmology.units import littleh
 
-from wedgeless.errors import WedgelessError
+from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.layouts.hexagonal import hexagonal_layout
+from wedgeless.layouts.rules import rules_layout
 from wedgeless.observing.noise import Noise, add_noise
 from wedgeless.observing.observation import Observation
 from wedgeless.observing.simulate import simulate
@@ -50,21 +51,25 @@ def with_foregrounds(spectrum, delta2_mk2):
 
 
 def test_the_wedge_share_counts_measured_modes_below_the_signal(spectrum):
-    low = np.arange(len(spectrum.k_perp))[:, None] < 5
+    low = np.arange(len(spectrum.k_perp))[:, None] < 3
     foregrounds = with_foregrounds(spectrum, np.where(low, 1, 100))
     modes = spectrum.modes * spectrum.wedge
     share = (modes * low).sum() / modes.sum()
     assert 0.05 < share < 0.95
     assert wedge_share_below_eor(foregrounds, flat(10)) == pytest.approx(share)
     assert wedge_share_below_eor(foregrounds, flat(10), margin=20) == 0
-    assert wedge_share_below_eor(foregrounds, flat(1000)) == 1
+    assert wedge_share_below_eor(foregrounds, flat(1000)) == pytest.approx(1)
     assert not clean_modes(foregrounds, flat(1000))[np.isnan(spectrum.power)].any()
 
 
 def test_modes_where_the_signal_is_unknown_do_not_count(spectrum):
     faint = with_foregrounds(spectrum, 1e-9)
-    assert np.isnan(signal_power(faint)[faint.wedge]).any()
-    assert wedge_share_below_eor(faint) == 1
+
+    def partial(k, redshift):
+        return np.where(k < 0.1, np.nan, 1.0)
+
+    assert np.isnan(signal_power(faint, partial)[faint.wedge & (faint.modes > 0)]).any()
+    assert wedge_share_below_eor(faint, partial) == pytest.approx(1)
     assert np.isnan(wedge_share_below_eor(faint, flat(np.nan)))
     assert np.isnan(detection_significance(faint, flat(np.nan)))
 
@@ -111,6 +116,13 @@ def test_the_fields_share_the_surveys_time(seen, hours):
     assert plan.fields * plan.noise.observing_time_s == pytest.approx(50 * 3600 * hours)
 
 
+def test_a_delay_forecast_for_overlapping_baselines_is_marked_as_low():
+    dense = simulate(rules_layout(u_max=20), SOURCE, Observation(channels=4, redundant="average"))
+    assert plan_survey(dense).fields > 1
+    with pytest.warns(WedgelessWarning, match="understates"):
+        plan_survey(dense, DELAY)
+
+
 def in_21cmsense(layout, level_mk2, **observation):
     """The same array, beam, band and flat signal. Its defaults are our receivers and survey."""
     sense = pytest.importorskip("py21cmsense", reason="needs the dev extra")
@@ -135,40 +147,42 @@ def in_21cmsense(layout, level_mk2, **observation):
     return sense.PowerSpectrum(observation=observed, theory_model=Flat())
 
 
-def noise_over_21cmsense():
+def volume_ratio(theirs):
+    """21cmSense 3.0 converts noise to volume with Planck 2015, whatever cosmology it is given."""
+    from py21cmsense.conversions import X2Y
+
+    return float(X2Y(theirs.observation.redshift, WMAP9) / theirs.X2Y)
+
+
+@pytest.mark.filterwarnings("ignore:.*no baselines at the cut")
+def test_a_baselines_noise_power_is_that_of_21cmsense(seen):
     """For the baselines 17.3 m long that point north, which have a uv cell to themselves."""
     theirs = in_21cmsense(HEX, 1, lst_bin_size=60 * units.s)
     observed, k = theirs.observation, 1 * littleh / units.Mpc
     t_rms = observed.Trms[len(observed.ugrid) // 2, 2]
-    power = theirs.thermal_noise(k, t_rms).to_value("mK2") * 2 * np.pi**2
-    # 21cmSense 3.0 converts to volume with Planck 2015, whatever cosmology it is given.
-    from py21cmsense.conversions import X2Y
-
-    power *= float(X2Y(observed.redshift, WMAP9) / theirs.X2Y)
-    seen = simulate(HEX, SOURCE, OBSERVATION)
+    power = theirs.thermal_noise(k, t_rms).to_value("mK2") * 2 * np.pi**2 * volume_ratio(theirs)
     north = np.linalg.norm(np.abs(seen.design_m) - [0, 10 * np.sqrt(3), 0], axis=1) < 0.01
-    analysis = replace(DELAY, taper="hann", cut_k_perp=0.0077)
     noise = Noise(observing_time_s=180 * 60, polarisations=2)
-    return np.nanmean(power_spectrum(seen.select(north), analysis, noise=noise).noise) / power
+    ours = power_spectrum(seen.select(north), replace(DELAY, taper="hann"), noise=noise)
+    assert np.nanmean(ours.noise) == pytest.approx(power, rel=0.02)
 
 
-def significances(layout, level_mk2, analysis=DELAY):
-    """Ours and 21cmSense's, with foregrounds that fill the horizon plus 0.1 h/Mpc and no more."""
-    seen = simulate(layout, SOURCE, OBSERVATION)
-    plan = plan_survey(seen, analysis)
-    spectrum = power_spectrum(seen, analysis, noise=plan.noise)
+def significance(seen, level_mk2):
+    """With foregrounds that fill the horizon plus 0.1 h/Mpc and no more, as in 21cmSense."""
+    plan = plan_survey(seen, DELAY)
+    spectrum = power_spectrum(seen, DELAY, noise=plan.noise)
     wedge = spectrum.k_par < spectrum.horizon_k_par[:, None] + 0.1
     spectrum = with_foregrounds(spectrum, np.where(wedge, 1e30, 0))
-    ours = detection_significance(spectrum, flat(level_mk2), fields=plan.fields)
-    return ours, in_21cmsense(layout, level_mk2).calculate_significance()
+    return detection_significance(spectrum, flat(level_mk2), fields=plan.fields)
 
 
-def test_a_baselines_noise_power_is_that_of_21cmsense():
-    assert noise_over_21cmsense() == pytest.approx(1, rel=0.02)
+def test_a_faint_signals_significance_is_that_of_21cmsense(seen):
+    # Like the delay estimator, it then adds different baselines of one uv cell as powers.
+    theirs = in_21cmsense(HEX, 0.1, coherent=False)
+    expected = theirs.calculate_significance() / volume_ratio(theirs)
+    assert significance(seen, 0.1) == pytest.approx(expected, rel=0.1)
 
 
-@pytest.mark.parametrize("level_mk2", [0.1, 1e6])
-def test_significance_is_near_that_of_21cmsense(level_mk2):
-    ours, theirs = significances(HEX, level_mk2)
-    print(ours, theirs)
-    assert ours == pytest.approx(theirs, rel=0.2)
+def test_a_bright_signals_significance_is_a_little_below_that_of_21cmsense(seen):
+    # It takes all uv cells as independent, where neighbouring baselines share some of the sky.
+    assert 0.8 < significance(seen, 1e6) / in_21cmsense(HEX, 1e6).calculate_significance() < 1

@@ -12,6 +12,7 @@ from wedgeless.spectra import hera
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.estimate import power_spectrum
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no wedge level")
 SOURCES = point_sources([70, 100, 10], [-28, 20, -60], [1.0, 30, 5], spectral_index=-0.8)
 HEX = hexagonal_layout(37)
 

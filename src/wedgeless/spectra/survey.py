@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.errors import WedgelessError, require_positive, warn
 from wedgeless.observing.beams import power_above_horizon
 from wedgeless.observing.directions import SIDEREAL_DAY_S, local_directions
 from wedgeless.observing.noise import Noise
@@ -12,6 +13,7 @@ from wedgeless.observing.visibilities import Visibilities
 from wedgeless.settings import setting
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.field import Field
+from wedgeless.spectra.groups import average_copies
 from wedgeless.spectra.tapers import taper
 
 _POINTS = 1001
@@ -61,6 +63,21 @@ def crossing_time_s(visibilities: Visibilities, analysis: Analysis) -> float:
     return SIDEREAL_DAY_S * min(1.0, float(width_rad / (2 * np.pi * np.cos(field.dec_rad))))
 
 
+def _check_delay_forecast(visibilities: Visibilities) -> None:
+    if len(visibilities.times_jd) > 1:
+        raise WedgelessError(
+            "Delay spectra average their times as powers, so a forecast from them needs one "
+            f"integration, not {len(visibilities.times_jd)}."
+        )
+    baselines_m = average_copies(visibilities).design_m
+    gaps_m = KDTree(baselines_m).query(baselines_m, k=2)[0][:, 1]
+    if np.median(gaps_m) < (visibilities.design.diameter_m or 0) / 2:
+        warn(
+            f"The baselines of '{visibilities.design.label}' overlap in the uv plane, so a "
+            "forecast from delay spectra understates its sensitivity. Use the image estimator."
+        )
+
+
 def plan_survey(
     visibilities: Visibilities,
     analysis: Analysis | None = None,
@@ -83,11 +100,8 @@ def plan_survey(
             f"'{visibilities.design.label}' was simulated with one baseline of each redundant "
             "group, so a forecast would miss the others' sensitivity. Use --redundant average."
         )
-    if analysis.estimator in ("delay", "hera-pspec") and len(visibilities.times_jd) > 1:
-        raise WedgelessError(
-            "Delay spectra average their times as powers, so a forecast from them needs one "
-            f"integration, not {len(visibilities.times_jd)}."
-        )
+    if analysis.estimator in ("delay", "hera-pspec"):
+        _check_delay_forecast(visibilities)
     field_s = min(crossing_time_s(visibilities, analysis), survey.time_per_day_s)
     noise = Noise(
         system_temperature_k=system_temperature_k,
