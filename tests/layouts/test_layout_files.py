@@ -138,7 +138,7 @@ def test_frames_are_told_apart(tmp_path):
 
 def test_offsets_are_never_read_as_enu(tmp_path):
     offsets = ecef_offsets(HERA_SITE)
-    with pytest.raises(WedgelessError, match="ECEF offsets.*--site"):
+    with pytest.raises(WedgelessError, match=r"ECEF offsets.*--site"):
         read_layout(saved(tmp_path, offsets))
     with pytest.raises(WedgelessError, match="not level at --site"):
         read_layout(saved(tmp_path, offsets), site=Site(21.4, -30.7))
