@@ -21,7 +21,7 @@ test-eor: $(VENV)/with-dev+eor
 	$(BIN)/pytest -m eor
 
 bench: $(VENV)/with-bench+mpi+hera
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

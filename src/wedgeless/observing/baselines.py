@@ -1,5 +1,6 @@
 """Which pairs of antennas are used, and which of them repeat one another."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,7 @@ class Baselines:
 
 def vectors_m(positions_m: Floats, pairs: Ints) -> Floats:
     """Second antenna minus first, as in pyuvdata."""
-    return positions_m[pairs[:, 1]] - positions_m[pairs[:, 0]]
+    return positions_m.take(pairs[:, 1], axis=0) - positions_m.take(pairs[:, 0], axis=0)
 
 
 def points_south(baselines_m: Floats) -> Bools:
@@ -43,10 +44,18 @@ def points_south(baselines_m: Floats) -> Bools:
     return np.where(np.abs(north) > 1e-6, north < 0, east < 0)
 
 
+def _sorting_order(*keys: Ints) -> Ints:
+    """Sort by the first key, then the next. Where they fit in one integer, that is far faster."""
+    spans = [int(np.ptp(key)) + 1 for key in keys]
+    if math.prod(spans) >= 2**62:
+        return np.lexsort(keys[::-1])
+    return np.argsort(np.ravel_multi_index([key - key.min() for key in keys], spans))
+
+
 def _distinct(points_m: Floats) -> tuple[Ints, Ints]:
     """The rows of the points that differ to a micron, and each point's place among them."""
     microns = np.rint(points_m * 1e6).astype(np.int64)
-    order = np.lexsort(microns.T[[2, 0, 1]])
+    order = _sorting_order(*microns.T[[1, 0, 2]])
     starts = np.r_[True, np.diff(microns[order], axis=0).any(axis=1)]
     place = np.empty(len(order), dtype=np.int64)
     place[order] = np.cumsum(starts) - 1
@@ -59,8 +68,10 @@ def _clusters(points_m: Floats, tolerance_m: float) -> tuple[Ints, Bools]:
     rows = np.arange(count)
     # Only points beside the fold between the half planes can meet another's mirror image.
     seam = np.flatnonzero(np.abs(points_m[:, 1]) <= tolerance_m)
-    tree = KDTree(np.vstack([points_m, -points_m[seam]]), balanced_tree=False)
+    tree = KDTree(np.vstack([points_m, -points_m[seam]]), balanced_tree=False, compact_nodes=False)
     links = np.r_[rows, seam][tree.query_pairs(tolerance_m, output_type="ndarray")]
+    if len(links) == 0:
+        return rows, np.zeros(count, dtype=bool)
     graph = coo_array((np.ones(len(links)), (links[:, 0], links[:, 1])), shape=(count, count))
     label = connected_components(graph, directed=False)[1]
     leader = np.unique(label, return_index=True)[1][label]
@@ -78,7 +89,7 @@ def redundant_groups(baselines_m: Floats, tolerance_m: float) -> tuple[Ints, Boo
     folded_m = np.where(reverse[:, None], -baselines_m, baselines_m)
     rows, place = _distinct(folded_m)
     leader, mirrored = _clusters(folded_m[rows], tolerance_m)
-    group = np.unique(leader, return_inverse=True)[1]
+    group = np.cumsum(np.bincount(leader) > 0)[leader] - 1
     return group[place], reverse ^ mirrored[place]
 
 
@@ -106,6 +117,6 @@ def select_baselines(
 def grouped(positions_m: Floats, pairs: Ints, tolerance_m: float) -> Baselines:
     """Pairs, each given with its lower row first, in the package's one order and conjugation."""
     group, reverse = redundant_groups(vectors_m(positions_m, pairs), tolerance_m)
-    order = np.lexsort((pairs[:, 0] * len(positions_m) + pairs[:, 1], group))
+    order = _sorting_order(group, *pairs.T)
     pairs = np.where(reverse[:, None], pairs[:, ::-1], pairs)
     return Baselines(pairs[order], group[order])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wedgeless.arrays import Floats
+from wedgeless.arrays import Floats, Ints
 from wedgeless.observing.observation import Observation
 from wedgeless.site import Site
 
@@ -60,6 +60,17 @@ def zenith_rad(site: Site, time_jd: float) -> tuple[float, float]:
         overhead = UnitSphericalRepresentation(0 * units.deg, 90 * units.deg)
         zenith = _horizon_frame(site, time_jd).realize_frame(overhead).transform_to(ICRS())
     return float(zenith.ra.rad), float(zenith.dec.rad)
+
+
+def risen(ra_rad: Floats, dec_rad: Floats, site: Site, time_jd: float) -> tuple[Ints, Floats]:
+    """The rows that are above the horizon, and their `local_directions`."""
+    zenith_ra, zenith_dec = zenith_rad(site, time_jd)
+    up = np.sin(dec_rad) * np.sin(zenith_dec)
+    up += np.cos(dec_rad) * np.cos(zenith_dec) * np.cos(ra_rad - zenith_ra)
+    # This leaves out aberration, which is a hundred times smaller than the margin.
+    rows = np.flatnonzero(up > -0.02)
+    directions = local_directions(ra_rad[rows], dec_rad[rows], site, time_jd)
+    return rows[directions[:, 2] > 0], directions[directions[:, 2] > 0]
 
 
 def transit_jd(site: Site, ra_deg: float) -> float:

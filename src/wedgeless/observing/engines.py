@@ -11,7 +11,7 @@ from wedgeless.errors import WedgelessError, warn
 from wedgeless.layouts.faults import BuiltArray
 from wedgeless.observing.baselines import vectors_m
 from wedgeless.observing.beams import Beam
-from wedgeless.observing.directions import local_directions
+from wedgeless.observing.directions import risen
 from wedgeless.observing.fringes import Fringes, direct_sum, wavenumber
 from wedgeless.observing.observation import Observation
 from wedgeless.parallel import in_threads
@@ -85,11 +85,10 @@ def sum_sky(job: Job) -> tuple[Complexes, float]:
                 errors_jy.append(float(np.sqrt(np.mean(np.abs(values[checked] - exact) ** 2))))
 
     for snapshot, time_jd in enumerate(job.times_jd):
-        directions = local_directions(job.sky.ra_rad, job.sky.dec_rad, site, time_jd)
-        rows = np.flatnonzero(directions[:, 2] > 0)
+        rows, directions = risen(job.sky.ra_rad, job.sky.dec_rad, site, time_jd)
         if len(rows):
             in_threads(
-                partial(fill, snapshot, rows, directions[rows]),
+                partial(fill, snapshot, rows, np.asfortranarray(directions)),
                 range(0, len(freqs_hz), _CHANNELS_PER_TASK),
                 f"Visibilities, snapshot {snapshot + 1} of {len(job.times_jd)}",
             )

@@ -20,7 +20,7 @@ from wedgeless.plots.style import COLOURS, COLUMN_IN, PAGE_IN, literal, styled_f
 
 def plot_line_array(places: Sequence[float], diameter: float, baselines: Floats) -> Figure:
     """Antennas on a line above the baselines that they form, all in wavelengths."""
-    with styled_figure(COLUMN_IN, 2.75) as figure:
+    with styled_figure(COLUMN_IN, 3.2) as figure:
         above, below = figure.subplots(2, sharex=True, height_ratios=(3.2, 1))
         panels.draw_dishes(above, np.c_[places, np.zeros(len(places))], diameter, GREY)
         above.plot(places, np.zeros(len(places)), "k+")
@@ -138,7 +138,7 @@ def plot_undersampling(
             Line2D([], [], color=BLUE, label=r"Delay ($\tau$) transform"),
             Line2D([], [], color=RED, label=r"Line-of-sight ($\eta$) transform"),
         ]
-        figure.legend(handles=handles, loc="outside upper center", ncols=3)
+        figure.legend(handles=handles, loc="outside lower center", ncols=3)
     return figure
 
 
@@ -175,7 +175,7 @@ def plot_beam_cuts(cuts: Mapping[str, tuple[Floats, Floats]]) -> Figure:
         axes.axvline(1, color="k", ls="--", lw=0.6)
         axes.text(1.02, 0.02, "Beyond the horizon", transform=axes.get_xaxis_transform(), size=7)
         axes.set_xlabel("Direction cosine $l$")
-        figure.legend(loc="outside upper center", ncols=2)
+        figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 

@@ -92,7 +92,7 @@ def wedge_diagram(spectrum: Spectrum) -> Figure:
     """One spectrum with its regions named."""
     edges, top = spectrum.k_perp_edges, spectrum.k_par[-1]
     last = edges[1:][np.isfinite(spectrum.power[:, 0])].max()
-    slope, brick = spectrum.geometry.horizon_slope, spectrum.main_lobe_k_par
+    slope, brick = spectrum.geometry.horizon_slope, spectrum.main_lobe_k_par / 2
     margin = spectrum.geometry.k_par_per_s * spectrum.buffer_s
     with styled_figure(1.3 * COLUMN_IN, 3.6) as figure:
         axes = figure.subplots()
@@ -100,17 +100,16 @@ def wedge_diagram(spectrum: Spectrum) -> Figure:
         axes.lines[-1].remove()
         axes.axvspan(0, edges[0], color="0.85", lw=0)
         axes.axhspan(top + spectrum.k_par[1] / 2, 1.1 * top, color="0.85", lw=0)
-        axes.axhline(brick, xmin=0, xmax=last / edges[-1], color="k", lw=0.7, ls=":")
         middle = 0.55 * last
-        for text, place, colour, turn in (
+        for text, (x, y), colour, turn in (
             ("21 cm window", (0.27 * last, 0.88 * top), "w", 0),
-            ("Wedge", (0.82 * last, (brick + 0.82 * slope * last) / 2), "k", 0),
-            ("Buffer", (middle, slope * middle + margin / 2), "k", 45),
-            ("Foreground brick", (0.5 * last, 0.3 * brick), "k", 0),
-            ("Beyond the longest baseline", ((last + edges[-1]) / 2, top / 2), "k", 90),
+            ("Wedge", (0.8 * last, (brick + 0.8 * slope * last) / 2), "k", 0),
+            ("Buffer", (middle, slope * middle + margin / 2), "k", 0),
+            ("Foreground brick", (0.5 * last, 0.4 * brick), "k", 0),
+            ("Beyond the\nlongest baseline", ((last + edges[-1]) / 2, top / 4), "k", 90),
             ("Finer than the channels", (0.5 * last, 1.06 * top), "k", 0),
         ):
-            axes.text(*place, text, color=colour, rotation=turn, ha="center", va="center")
+            axes.text(x, y, text, color=colour, rotation=turn, ha="center", va="center")
         arrow = {"arrowstyle": "->", "color": "w"}
         axes.annotate(
             "cosmic variance",
