@@ -56,3 +56,12 @@ def _uvfits_writer(monkeypatch):
         return group_data(data, parnames=[name.strip() for name in parnames], **options)
 
     monkeypatch.setattr(fits, "GroupData", stripped)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_downloads():
+    """For the tests' own calls of pyuvdata and pyuvsim."""
+    from astropy.utils import iers
+
+    with iers.conf.set_temp("auto_download", False):
+        yield

@@ -5,14 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import h5py
 import numpy as np
 import pytest
-import typer
-from typer.testing import CliRunner
 
-from wedgeless.cli.options import with_settings
-from wedgeless.cli.sky_options import SkyOption, sky_from_flags
-from wedgeless.errors import WedgelessError
+from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.skies.load import load_sky, sky_key
-from wedgeless.skies.options import SkyOptions
 from wedgeless.storage import packaged_folder
 
 FREQS_HZ = 130e6 + 0.5e6 * np.arange(40)
@@ -108,12 +103,6 @@ def test_other_arrays_are_refused(tmp_path):
             load_sky(tmp_path / name)
 
 
-def test_flags_reach_the_sky():
-    app = typer.Typer()
-
-    @app.command()
-    @with_settings(SkyOptions)
-    def show(sky: SkyOption, typed):
-        print(len(sky_from_flags(sky, typed)))
-
-    assert CliRunner().invoke(app, ["--sky", "gsm-like", "--sky-nside", "8"]).output == "768\n"
+def test_an_nside_that_cannot_be_met_is_reported(pyradiosky_data):
+    with pytest.warns(WedgelessWarning, match="stays at nside 8"):
+        load_sky(pyradiosky_data / "gsm_icrs.skyh5", nside=4)

@@ -1,5 +1,6 @@
 """`wedgeless pspec`."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -7,11 +8,17 @@ from typing import Annotated
 import typer
 
 from wedgeless.cli.options import Typed, with_settings
-from wedgeless.cli.visibility_options import chosen_noise, separate_output
+from wedgeless.cli.visibility_options import chosen_noise, refuse_idle, separate_output
 from wedgeless.observing.noise import Noise
 from wedgeless.observing.reading import Reading
 from wedgeless.settings import from_typed
 from wedgeless.spectra.analysis import Analysis
+
+_GRIDDED_KEYS = ("kernel", "kernel_floor", "kernel_edge", "uv_weights", "mean", "channel_spacing")
+
+
+def _shown(level_mk2: float) -> str:
+    return f"{level_mk2:.3g} mK^2" if math.isfinite(level_mk2) else "not measured"
 
 
 @with_settings(Analysis, Reading, Noise)
@@ -32,7 +39,11 @@ def pspec(
 
     noise = chosen_noise(typed, expected_noise, "--expected-noise")
     # Report a mistyped setting before the file is read. Only it can say what 'lambda' means.
-    from_typed(Analysis, {key: typed[key] for key in typed if "baseline" not in key})
+    asked = from_typed(Analysis, {key: typed[key] for key in typed if "baseline" not in key})
+    if asked.estimator != "gridded":
+        refuse_idle(typed, _GRIDDED_KEYS, "--estimator gridded")
+    if not asked.repair:
+        refuse_idle(typed, (key for key in typed if key.startswith("repair_")), "--repair")
     output = separate_output(output, file)
     visibilities = read_visibilities(file, options=from_typed(Reading, typed))
     analysis = from_typed(Analysis, typed, reference_wavelength_m(visibilities.design))
@@ -43,9 +54,9 @@ def pspec(
     where = f"at k_perp = {spectrum.k_perp[spectrum.cut_row()]:.4f} h/Mpc"
     print(
         f"Wedge level of {spectrum.array_label} on {spectrum.sky_label}: "
-        f"{spectrum.wedge_level():.3g} mK^2 {where}, by the {spectrum.estimator} estimator."
+        f"{_shown(spectrum.wedge_level())} {where}, by the {spectrum.estimator} estimator."
     )
     if spectrum.noise is not None:
         level = replace(spectrum, power=spectrum.noise).wedge_level()
-        print(f"Expected thermal noise in the same bins: {level:.3g} mK^2.")
+        print(f"Expected thermal noise in the same bins: {_shown(level)}.")
     print(f"Wrote {output}")

@@ -21,7 +21,7 @@ from wedgeless.skies.options import SkyOptions
 @with_settings(Observation, Faults, Noise, SkyOptions)
 def simulate(
     layout: LayoutArgument,
-    sky: SkyOption,
+    skies: SkyOption,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The visibility file (uvh5).")
     ] = None,
@@ -41,6 +41,15 @@ def simulate(
     from wedgeless.observing import simulate as simulator
     from wedgeless.observing.files import write_visibilities
 
+    sky, *others = skies
+    if others:
+        raise WedgelessError("A simulation takes one --sky. Run one for each, or use `compare`.")
+    if "time" in typed and "zenith_ra" in typed:
+        raise WedgelessError("--time and --zenith-ra each set the pointing. Drop one of them.")
+    if output is not None and output.suffix.lower() in (".uvfits", ".fits", ".ms", ".uv"):
+        raise WedgelessError(
+            f"The output is uvh5, so name it {output.stem}.uvh5. pyuvdata converts it to others."
+        )
     receivers = chosen_noise(typed, noise, "--noise")
     if output is None and export_pyuvsim is None:
         raise WedgelessError("Give -o FILE.uvh5, or --export-pyuvsim DIR.")

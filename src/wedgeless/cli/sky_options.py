@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from wedgeless.skies.sky import Sky
 
 _HELP = "gleam-like, gsm-like, eor-like, gleam, gsm2008, 21cmfast, a recipe or a sky file."
-SkyOption = Annotated[str, typer.Option("--sky", metavar="SKY", help=_HELP)]
+# A list, so that a second --sky is seen and does not replace the first.
+SkyOption = Annotated[list[str], typer.Option("--sky", metavar="SKY", help=_HELP)]
 SkiesOption = Annotated[
     list[str] | None, typer.Option("--sky", metavar="SKY", help=f"{_HELP} Repeat for several.")
 ]

@@ -1,5 +1,6 @@
 """Checks that `simulate` and `pspec` share."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from wedgeless.cli.options import Typed
@@ -9,14 +10,19 @@ from wedgeless.settings import from_typed, settings_of
 from wedgeless.storage import writable_file
 
 
+def refuse_idle(typed: Typed, keys: Iterable[str], needed: str) -> None:
+    """Refuse flags that would be passed over in silence, for lack of the flag `needed`."""
+    for key in keys:
+        if key in typed:
+            flag = "--" + key.replace("_", "-")
+            raise WedgelessError(f"{flag} has no effect without {needed}. Add that, or drop it.")
+
+
 def chosen_noise(typed: Typed, wanted: bool, switch: str) -> Noise | None:
     """The noise settings, which mean nothing without their switch."""
     if wanted:
         return from_typed(Noise, typed)
-    for item in settings_of(Noise).values():
-        if item.key in typed:
-            flag = "--" + item.key.replace("_", "-")
-            raise WedgelessError(f"{flag} has no effect without {switch}. Add that, or drop it.")
+    refuse_idle(typed, (item.key for item in settings_of(Noise).values()), switch)
     return None
 
 

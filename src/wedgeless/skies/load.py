@@ -4,7 +4,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from wedgeless.errors import WedgelessError
+from wedgeless.errors import WedgelessError, warn
 from wedgeless.settings import nearest_hint, require_choice
 from wedgeless.skies.files import read_sky_file
 from wedgeless.skies.options import SkyOptions
@@ -57,6 +57,8 @@ def load_sky(name_or_path: PathLike | str, **options: Any) -> Sky:
         sky = build_sky(read_recipe(path, chosen), chosen)
     else:
         sky = read_sky_file(path, chosen)
+    if chosen.nside and sky.nside not in (None, chosen.nside):
+        warn(f"'{sky.name}' stays at nside {sky.nside}: --sky-nside does not change a skyh5 map.")
     wanted = chosen.add_peeled and sky.nside is None
     return add_peeled(sky) if wanted and "peeled_sources_added" not in sky.provenance else sky
 

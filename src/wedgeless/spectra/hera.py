@@ -95,6 +95,7 @@ def hera_power(
     power = np.zeros(groups.data_jy.shape)
     with progress_bar("hera_pspec", measured.sum()) as advance, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="hera_pspec")
+        warnings.filterwarnings("ignore", category=DeprecationWarning)
         # One time a call: hera_pspec's normalisation cannot follow flags that vary with time.
         for at, kept in enumerate(measured):
             one = slice(at, at + 1)
