@@ -22,6 +22,10 @@ from wedgeless.spectra.estimate import make_maps, power_spectrum
 from wedgeless.spectra.files import read_spectrum, write_spectrum
 
 SHORT = Observation(shortest_m=20, longest_m=90)
+# Short baselines keep these tests quick, and leave no wedge above the taper's main lobe.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*covers the whole wedge", "ignore:The repair (left|.* raises noise)"
+)
 SCATTERED = Layout(np.random.default_rng(0).uniform(-70, 70, (30, 2)))
 
 
@@ -137,9 +141,10 @@ def test_expected_noise_matches_its_realisations(rules, analysis, faults):
     spectra = [
         power_spectrum(add_noise(empty, noise, seed=s), analysis, noise=noise) for s in (0, 1)
     ]
-    rows = (spectra[0].k_perp > 0.015) & (spectra[0].k_perp < 0.033)
-    ratio = np.mean([(spectrum.power / spectrum.noise)[rows] for spectrum in spectra])
-    assert ratio == pytest.approx(1, abs=0.1)
+    rows = (spectra[0].k_perp > 0.01) & (spectra[0].k_perp < 0.042)
+    ratios = np.mean([(one.power / one.noise)[rows] for one in spectra], axis=(0, 2))
+    assert ratios.mean() == pytest.approx(1, abs=0.1)
+    assert ratios == pytest.approx(1, abs=0.35)
 
 
 def test_mode_counts_give_the_scatter_of_the_mean_power(rules):

@@ -4,7 +4,7 @@ Any sky ends at the horizon, so visibilities are band-limited in the uv plane. T
 interpolation with the covariance of an isotropic sky, solved tile by tile.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -24,16 +24,39 @@ USABLE_ERROR = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
-    """Arrays over (channel, target), but `influence`, which is (channel, sample).
+class Influence:
+    """Arrays over (channel, sample), with one row if no flag varies.
 
-    `error` is the expected squared error over the visibilities' variance. `influence` is each
-    sample's total weight in the usable predictions. Both have one row if no flag varies.
+    A sample's `total` weight in all predictions, its `largest` in any one, and that `target`.
+    """
+
+    total: Floats
+    largest: Floats
+    target: Ints
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Influence":
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=np.int64))
+
+    def add(self, samples: Ints, other: "Influence") -> None:
+        """Take in the influence that `samples` have on further targets."""
+        np.add.at(self.total, (slice(None), samples), other.total)
+        np.maximum.at(self.largest, (slice(None), samples), other.largest)
+        rows, columns = np.nonzero(other.largest == self.largest[:, samples])
+        self.target[rows, samples[columns]] = other.target[rows, columns]
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Arrays over (channel, target). `error` has one row if no flag varies.
+
+    `error` is the expected squared error over the visibilities' variance. Where there is no
+    usable prediction it is one, and the value is zero.
     """
 
     values: Complexes
     error: Floats
-    influence: Floats
+    influence: Influence
 
 
 def correlation(distance_m: Floats, wavenumber: float) -> Floats:
@@ -53,39 +76,45 @@ def _without(
     )
 
 
-def _predict_tile(
-    samples_m: Floats,
-    values: Complexes,
-    missing: Bools,
-    targets_m: Floats,
-    wavenumber: float,
-    regularisation: float,
-) -> Prediction:
+def _wiener(
+    samples_m: Floats, targets_m: Floats, wavenumber: float, regularisation: float
+) -> tuple[Floats, Floats, Floats]:
+    """The weights (target, sample), each target's error, and the covariance's Cholesky factor."""
     covariance = squareform(correlation(pdist(samples_m), wavenumber), checks=False)
     np.fill_diagonal(covariance, 1 + regularisation)
     factor = np.linalg.cholesky(covariance.T)  # LAPACK copies this order faster.
     cross = correlation(cdist(targets_m, samples_m), wavenumber).T
     whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
     weights = linalg.solve_triangular(factor, whitened, lower=True, trans="T", check_finite=False).T
-    error = np.maximum(1 - (whitened**2).sum(axis=0), 0)
-    if not missing.any():
-        predicted = values.real @ weights.T + 1j * (values.imag @ weights.T)
-        return Prediction(predicted, error[None], (error <= USABLE_ERROR)[None] @ weights)
-    whitening = linalg.lapack.dtrtri(factor, lower=True)[0]
+    return weights, np.maximum(1 - (whitened**2).sum(axis=0), 0), factor
+
+
+def _predict_tile(
+    wiener: tuple[Floats, Floats, Floats], values: Complexes, missing: Bools, most_noise: Floats
+) -> Prediction:
+    all_weights, all_error, factor = wiener
     result = Prediction(
-        np.empty((len(values), len(targets_m)), dtype=complex),
-        np.empty((len(values), len(targets_m))),
-        np.empty(values.shape),
+        np.empty((len(values), len(all_error)), dtype=complex),
+        np.empty((len(missing), len(all_error))),
+        Influence.none(missing.shape),
     )
-    patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
-    for index, absent in enumerate(patterns):
-        own, own_error = (
-            _without(absent, weights, error, whitening) if absent.any() else (weights, error)
-        )
-        channels = pattern_of == index
-        result.values[channels] = values[channels] @ own.T
-        result.error[channels] = own_error
-        result.influence[channels] = (own_error <= USABLE_ERROR) @ own
+    whitening = linalg.lapack.dtrtri(factor, lower=True)[0] if missing.any() else factor
+    patterns = [absent.tobytes() for absent in missing]
+    for pattern in set(patterns):
+        rows = np.array([pattern == other for other in patterns])
+        absent, weights, error = missing[rows][0], all_weights, all_error
+        if absent.any():
+            weights, error = _without(absent, weights, error, whitening)
+        usable = (error <= USABLE_ERROR) & (np.einsum("ts,ts->t", weights, weights) <= most_noise)
+        weights = weights * usable[:, None]
+        channels = np.broadcast_to(rows, len(values))
+        chosen = values[channels]
+        result.values[channels] = chosen.real @ weights.T + 1j * (chosen.imag @ weights.T)
+        result.error[rows] = np.where(usable, error, 1)
+        result.influence.total[rows] = weights.sum(axis=0)
+        sizes = np.abs(weights)
+        result.influence.largest[rows] = sizes.max(axis=0)
+        result.influence.target[rows] = sizes.argmax(axis=0)
     return result
 
 
@@ -95,41 +124,44 @@ def predict(
     missing: Bools,
     targets_m: Floats,
     *,
+    most_noise: Floats,
     cell_m: float,
     wavenumber: float,
     regularisation: float,
 ) -> Prediction:
     """Predict at `targets_m` from `values` (channel, sample) and their conjugates.
 
-    `missing` has one row, or one per channel. The weights for the band's top `wavenumber`
+    `missing` has one row, or one per channel. A prediction is not used if its noise variance
+    would be over `most_noise` times a sample's. The weights for the band's top `wavenumber`
     serve all channels, so they add no spectral structure of their own.
     """
+    result = Prediction(
+        np.zeros((len(values), len(targets_m)), dtype=complex),
+        np.ones((len(missing), len(targets_m))),
+        Influence.none(missing.shape),
+    )
+    if len(targets_m) == 0:
+        return result
     both_m = np.vstack([samples_m, -samples_m])
     tree = KDTree(both_m)
     mostly_holes = len(targets_m) < len(samples_m) / 2
     reach_m = (0.3 + (HOLE_REACH_CELLS if mostly_holes else DISPLACEMENT_REACH_CELLS)) * cell_m
     corners = np.floor(targets_m / (TILE_CELLS * cell_m) + 1e-9)
     tile_of = np.unique(corners, axis=0, return_inverse=True)[1]
-    result = Prediction(
-        np.zeros((len(values), len(targets_m)), dtype=complex),
-        np.ones((len(missing), len(targets_m))),
-        np.zeros((len(missing), len(samples_m))),
-    )
     tiles = np.split(np.argsort(tile_of, kind="stable"), np.cumsum(np.bincount(tile_of))[:-1])
 
-    def solve(targets: Ints) -> tuple[Ints, Floats]:
+    def solve(targets: Ints) -> tuple[Ints, Influence]:
         within = tree.query_ball_point(targets_m[targets], reach_m)
         near = np.unique(np.concatenate(within)).astype(np.int64)
         rows = near % len(samples_m)
         if len(near) == 0:
-            return rows, np.zeros((1, 0))
+            return rows, Influence.none((len(missing), 0))
         local = np.where(near < len(samples_m), values[:, rows], values[:, rows].conj())
-        tile = _predict_tile(
-            both_m[near], local, missing[:, rows], targets_m[targets], wavenumber, regularisation
-        )
+        wiener = _wiener(both_m[near], targets_m[targets], wavenumber, regularisation)
+        tile = _predict_tile(wiener, local, missing[:, rows], most_noise[targets])
         result.values[:, targets], result.error[:, targets] = tile.values, tile.error
-        return rows, tile.influence
+        return rows, replace(tile.influence, target=targets[tile.influence.target])
 
     for rows, influence in in_threads(solve, tiles, "Repair"):
-        np.add.at(result.influence, (slice(None), rows), influence)
+        result.influence.add(rows, influence)
     return result

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from wedgeless.arrays import Complexes, Floats, Ints
+from wedgeless.arrays import Bools, Complexes, Floats, Ints
 from wedgeless.errors import WedgelessError, warn
 from wedgeless.layouts.coverage import find_lattice
 from wedgeless.layouts.lattice import Lattice, LatticeKind
@@ -15,11 +15,15 @@ from wedgeless.observing.visibilities import Visibilities
 from wedgeless.resources import require_memory
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.cells import ON_THE_MARK_M, Cells, gather_cells, index_keys
-from wedgeless.spectra.prediction import USABLE_ERROR, correlation, predict
+from wedgeless.spectra.prediction import Influence, correlation, predict
 from wedgeless.units import SPEED_OF_LIGHT_M_S
 
 # The cell, in wavelengths, from which the sky's aliases leave no part of the spectrum empty.
 _SPARSEST_CELL = {"square": 1 / math.sqrt(2), "hexagonal": 2 / 3}
+# At the edges of the baseline range a hole must be extrapolated, which can raise its noise a
+# millionfold. Left open, it only roughens an edge that leaks anyway.
+_RIM_CELLS = 4
+_MOST_RIM_NOISE = 100
 _WARN_ABOVE_NOISE_GAIN = 10
 _WARN_BELOW_IMPROVEMENT = 100
 
@@ -36,11 +40,12 @@ class RepairReport:
     ----------
     cells, displaced, holes
         Lattice points in range; those measured off their mark; those missing in some channel.
-    unfilled_m
-        The (east, north) of holes that could not be predicted. They stay flagged.
+    unfilled_m, unfilled_inside
+        The (east, north) of holes that could not be predicted, which stay flagged; and how many
+        of them are not on the rim of the baseline range, where they would do no harm.
     error_before, error_after
         The mean squared difference from the ideal array's visibilities, over their variance,
-        for an isotropic sky. Survey errors and heights are not in it.
+        for an isotropic sky and inside the rim. Survey errors and heights are not in it.
     noise_amplification
         Noise power in maps, over that before the repair, for the middle half of the lengths.
     """
@@ -49,6 +54,7 @@ class RepairReport:
     displaced: int
     holes: int
     unfilled_m: Floats
+    unfilled_inside: int
     error_before: float
     error_after: float
     noise_amplification: float
@@ -57,8 +63,9 @@ class RepairReport:
     def summary(self) -> str:
         return (
             f"Repair: {self.holes:,} of {self.cells:,} baselines missing, {len(self.unfilled_m):,} "
-            f"left unfilled, {self.displaced:,} moved. Expected error {self.error_before:.1e} -> "
-            f"{self.error_after:.1e}. Noise power x {self.noise_amplification:.3g}."
+            f"left unfilled ({self.unfilled_inside:,} inside the rim), {self.displaced:,} moved. "
+            f"Expected error {self.error_before:.1e} -> {self.error_after:.1e}. "
+            f"Noise power x {self.noise_amplification:.3g}."
         )
 
 
@@ -92,39 +99,51 @@ def _usable_lattice(visibilities: Visibilities, analysis: Analysis) -> Lattice:
     return lattice
 
 
+def _on_rim(points_m: Floats, range_m: tuple[float, float], lattice: Lattice) -> Bools:
+    lengths_m = np.linalg.norm(points_m, axis=1)
+    return np.minimum(lengths_m - range_m[0], range_m[1] - lengths_m) < _RIM_CELLS * lattice.cell_m
+
+
 def _repair_snapshot(
-    cells: Cells, targets: Ints, lattice: Lattice, top_wavenumber: float, regularisation: float
+    cells: Cells,
+    targets: Ints,
+    rim: Bools,
+    lattice: Lattice,
+    top_wavenumber: float,
+    regularisation: float,
 ) -> _Snapshot:
     targets_m, keys = lattice.points_m(targets), index_keys(cells.indices)
     own = np.minimum(np.searchsorted(keys, index_keys(targets)), len(keys) - 1)
     samples = cells.samples[:, own] * (keys[own] == index_keys(targets))
     offset_m = np.linalg.norm(cells.positions_m[own] - targets_m, axis=1)
     exact = (samples > 0) & (offset_m <= ON_THE_MARK_M)
-    needy = np.flatnonzero(~exact.all(axis=0))
+    needy, untouched = np.flatnonzero(~exact.all(axis=0)), np.flatnonzero(exact.all(axis=0))
+    found = predict(
+        cells.positions_m,
+        cells.values,
+        cells.samples == 0,
+        targets_m[needy],
+        most_noise=np.where(rim[needy], _MOST_RIM_NOISE, np.inf),
+        cell_m=lattice.cell_m,
+        wavenumber=top_wavenumber,
+        regularisation=regularisation,
+    )
     values, error_after = cells.values[:, own], np.zeros(exact.shape)
-    influence = np.zeros(cells.samples.shape)
-    if len(needy):
-        found = predict(
-            cells.positions_m,
-            cells.values,
-            cells.samples == 0,
-            targets_m[needy],
-            cell_m=lattice.cell_m,
-            wavenumber=top_wavenumber,
-            regularisation=regularisation,
-        )
-        usable = found.error <= USABLE_ERROR
-        values[:, needy], influence = found.values * usable, found.influence
-        error_after[:, needy] = np.where(usable, found.error, 1)
-    untouched = np.flatnonzero(exact.all(axis=0))
-    influence[:, own[untouched]] += 1
-    # Within the field a sample's noise adds coherently over all the points that it feeds.
-    gain = np.divide(influence[:, own] ** 2, samples, out=np.zeros(exact.shape), where=samples > 0)
+    values[:, needy], error_after[:, needy] = found.values, found.error
+    influence = replace(found.influence, target=np.r_[needy, 0][found.influence.target])
+    ones = np.ones((len(samples), len(untouched)))
+    influence.add(own[untouched], Influence(ones, ones, np.broadcast_to(untouched, ones.shape)))
+    # Within the field a sample's noise adds coherently over all the points that it feeds, and
+    # it shows at the k_perp of the one that it feeds most.
+    variance = influence.total**2 / np.where(cells.samples > 0, cells.samples, np.inf)
+    gain = [
+        np.bincount(*pair, len(targets)) for pair in zip(influence.target, variance, strict=True)
+    ]
     error_before = np.where(samples > 0, 2 - 2 * correlation(offset_m, top_wavenumber), 1)
-    return _Snapshot(values, samples, error_before * ~exact, error_after, gain)
+    return _Snapshot(values, samples, error_before * ~exact, error_after, np.array(gain))
 
 
-def _report(snapshots: list[_Snapshot], targets_m: Floats) -> RepairReport:
+def _report(snapshots: list[_Snapshot], targets_m: Floats, rim: Bools) -> RepairReport:
     samples, before, after, gain = (
         np.vstack([getattr(snapshot, name) for snapshot in snapshots])
         for name in ("samples", "error_before", "error_after", "noise_gain")
@@ -137,20 +156,22 @@ def _report(snapshots: list[_Snapshot], targets_m: Floats) -> RepairReport:
     if measured.any() and filled.any():
         amplification = gain[:, middle].sum() / np.sum(1 / samples[:, middle][measured])
         amplification *= (measured.sum() / filled.sum()) ** 2
+    inside = ~rim | rim.all()
     return RepairReport(
         cells=len(targets_m),
         displaced=int(((samples > 0) & (before > 0)).any(axis=0).sum()),
         holes=int((samples == 0).any(axis=0).sum()),
         unfilled_m=targets_m[(after == 1).any(axis=0)],
-        error_before=float(before.mean()),
-        error_after=float(after.mean()),
+        unfilled_inside=int((after[:, inside] == 1).any(axis=0).sum()),
+        error_before=float(before[:, inside].mean()),
+        error_after=float(after[:, inside].mean()),
         noise_amplification=float(amplification),
     )
 
 
 def _judge(report: RepairReport, visibilities: Visibilities) -> None:
-    label, unfilled = visibilities.design.label, len(report.unfilled_m)
-    if report.error_after > max(report.error_before / 2, 1e-10) and unfilled > report.cells / 100:
+    label, unfilled = visibilities.design.label, report.unfilled_inside
+    if report.error_after > report.error_before / 2 and unfilled > report.cells / 100:
         raise UnrepairableError(
             f"'{label}' is too damaged to repair: {unfilled:,} of its {report.cells:,} lattice "
             f"points from {visibilities.range_m[0]:g} to {visibilities.range_m[1]:g} m cannot be "
@@ -204,16 +225,17 @@ def repair(
     rows = shape[1] if visibilities.compact_samples.shape[1] > 1 else 1
     data_jy = np.zeros(shape, dtype=complex)
     samples, gain = np.zeros((2, shape[0], rows, shape[2]))
+    rim = _on_rim(lattice.points_m(targets), visibilities.range_m, lattice)
     top_wavenumber, snapshots = wavenumber(visibilities.freqs_hz[-1]), []
-    for at in np.flatnonzero(live.any(axis=1)):
+    for at in np.flatnonzero(live.any(axis=1)).tolist():
         channels = np.flatnonzero(live[at])
         cells = gather_cells(visibilities, at, channels, lattice)
-        done = _repair_snapshot(cells, targets, lattice, top_wavenumber, regularisation)
+        done = _repair_snapshot(cells, targets, rim, lattice, top_wavenumber, regularisation)
         data_jy[at, channels] = done.values
         own_rows = channels if rows > 1 else [0]
         samples[at, own_rows], gain[at, own_rows] = done.error_after < 1, done.noise_gain
         snapshots.append(replace(done, values=done.values[:0].copy()))
-    report = _report(snapshots, lattice.points_m(targets))
+    report = _report(snapshots, lattice.points_m(targets), rim)
     _judge(report, visibilities)
     points_m = np.pad(lattice.points_m(targets), ((0, 0), (0, 1)))
     record = asdict(report) | {"summary": report.summary, "regularisation": regularisation}

@@ -2,17 +2,15 @@
 
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from wedgeless.errors import WedgelessError, require_positive
 from wedgeless.layouts.commanded import commanded_baselines
 from wedgeless.layouts.files import read_layout
 from wedgeless.layouts.hexagonal import hexagonal_layout
-from wedgeless.layouts.lattice import LatticeKind
-from wedgeless.layouts.layout import Layout
-from wedgeless.layouts.rules import ORDERS, STRATEGIES, TIES
+from wedgeless.layouts.layout import PAPER_DIAMETER_M, Layout
+from wedgeless.layouts.rules import DEFAULT_EFFORT, ORDERS, STRATEGIES, TIES
 from wedgeless.layouts.scattered import random_layout
-from wedgeless.observing.observation import PAPER_DIAMETER_M
 from wedgeless.settings import (
     PAPER_WAVELENGTH_M,
     nearest_hint,
@@ -22,6 +20,7 @@ from wedgeless.settings import (
 )
 from wedgeless.site import Site
 
+_ANNULUS = ("wavelength_m", "rho", "u_min", "u_max", "lattice")
 KINDS = {"rules": "RULES", "hexagonal": "Hexagonal", "hex": "Hexagonal", "random": "Random"}
 
 
@@ -42,11 +41,13 @@ class RulesDesign:
     max_antennas: int | None = setting(None, "max_antennas", "count", "Stop at this many.")
     completeness: float = setting(1.0, "completeness", "fraction", "Stop at this share.")
     even_holes: bool = setting(False, "even_holes", "switch", "Spread the holes that are left.")
+    effort: int = setting(DEFAULT_EFFORT, "effort", "count", "Arrays that 'best' builds.")
     seed: int = setting(0, "layout_seed", "count", "Seed of the search.")
 
     def __post_init__(self) -> None:
         require_positive("The dish diameter", self.diameter_m)
         require_count("The redundancy", self.redundancy, 1)
+        require_count("The effort", self.effort, 1)
         require_count("The layout's seed", self.seed, 0)
         if self.max_antennas is not None:
             require_count("The cap on antennas", self.max_antennas, 2)
@@ -64,15 +65,7 @@ class RulesDesign:
         return self.u_min * self.wavelength_m, self.u_max * self.wavelength_m
 
     def count_commanded(self) -> int:
-        return len(
-            commanded_baselines(
-                wavelength_m=self.wavelength_m,
-                rho=self.rho,
-                u_min=self.u_min,
-                u_max=self.u_max,
-                lattice=cast(LatticeKind, self.lattice),
-            )
-        )
+        return len(commanded_baselines(**{key: getattr(self, key) for key in _ANNULUS}))
 
 
 @dataclass(frozen=True, kw_only=True)
