@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from wedgeless.cosmology import comoving_distance_mpc_h, redshift
+from wedgeless.cosmology import comoving_distance_mpc_h
 from wedgeless.errors import WedgelessError, WedgelessWarning
 from wedgeless.layouts.faults import Faults
 from wedgeless.layouts.layout import Layout
@@ -13,7 +13,7 @@ from wedgeless.skies.eortable import measure_power
 from wedgeless.skies.gaussian import GaussianField
 from wedgeless.skies.load import load_sky
 from wedgeless.spectra.estimate import power_spectrum
-from wedgeless.spectra.tapers import taper
+from wedgeless.spectra.forecast import signal_power
 
 PLANCK_H = 0.6766
 
@@ -87,10 +87,7 @@ def test_eor_like_comes_back_through_the_rules_array(paper_array):
         for seed in (1, 2)
     ]
     first, k = spectra[0], spectra[0].k
-    # The signal evolves along the band, and each channel counts as the square of the taper.
-    channels = [eor_delta2_mk2(k, z) for z in redshift(observation.freqs_hz)]
-    given = np.average(channels, axis=0, weights=taper("bh7", 40) ** 2)
-    ratio = np.mean([each.delta2_mk2 for each in spectra], axis=0) / given
+    ratio = np.mean([each.power for each in spectra], axis=0) / signal_power(first)
     sampled = ((first.k_perp > 0.015) & (first.k_perp < 0.08))[:, None]
     for low, high in [(0.15, 0.2), (0.2, 0.3), (0.3, 0.4), (0.4, 0.5)]:
         used = sampled & (k > low) & (k <= high)

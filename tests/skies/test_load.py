@@ -74,6 +74,7 @@ def test_bad_requests(name, options, message):
     [
         ("index_mean", "index_meen", "Did you mean 'index_mean'"),
         ("source-counts", "source-count", "Did you mean 'source-counts'"),
+        ('kind = "source-counts"', "", "needs a kind"),
         ("seed = 1", "", "seed: Field required"),
         ("seed = 1", "seed = ", "not valid TOML"),
         ("[0.02, 75]", "[75, 0.02]", "lower flux first"),

@@ -19,6 +19,7 @@ from wedgeless.spectra.estimate import power_spectrum
 from wedgeless.spectra.forecast import (
     clean_modes,
     detection_significance,
+    signal_level,
     signal_power,
     wedge_share_below_eor,
 )
@@ -60,6 +61,14 @@ def test_the_wedge_share_counts_measured_modes_below_the_signal(spectrum):
     assert wedge_share_below_eor(foregrounds, flat(10), margin=20) == 0
     assert wedge_share_below_eor(foregrounds, flat(1000)) == pytest.approx(1)
     assert not clean_modes(foregrounds, flat(1000))[np.isnan(spectrum.power)].any()
+
+
+def test_an_evolving_signal_is_averaged_over_the_band(spectrum):
+    def growing(k, redshift):
+        return np.full(k.shape, (1420.4058 / (1 + redshift) - 139.75) ** 2)
+
+    # With no taper, the mean square distance from the middle of 20 MHz.
+    assert signal_level(spectrum, growing) == pytest.approx(20**2 / 12, rel=0.01)
 
 
 def test_modes_where_the_signal_is_unknown_do_not_count(spectrum):

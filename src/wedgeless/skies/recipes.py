@@ -170,7 +170,9 @@ def read_recipe(path: Path, options: SkyOptions) -> Recipe:
         values = tomllib.loads(read_text(path, "sky recipe"))
     except tomllib.TOMLDecodeError as error:
         raise WedgelessError(f"The sky recipe '{path}' is not valid TOML: {error}.") from error
-    kind = values.pop("kind", "")
+    kind = str(values.pop("kind", "")).strip().lower()
+    if not kind:
+        raise WedgelessError(f"The sky recipe '{path}' needs a kind: {', '.join(_KINDS)}.")
     require_choice(f"kind for the sky recipe '{path}'", kind, _KINDS)
     keys = _KINDS[kind].model_fields
     chosen = {"seed": options.seed, "nside": options.nside, "folder": path.parent}

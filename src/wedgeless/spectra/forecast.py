@@ -6,17 +6,40 @@ from collections.abc import Callable
 import numpy as np
 
 from wedgeless.arrays import Bools, Floats
+from wedgeless.cosmology import redshift
 from wedgeless.errors import WedgelessError, require_positive
 from wedgeless.skies.eor import eor_delta2_mk2
 from wedgeless.spectra.spectrum import Spectrum
+from wedgeless.spectra.tapers import taper
+
+_LEAST_WEIGHT = 1e-4
 
 Signal = Callable[[Floats, float], Floats]
 """Delta^2 in mK^2, given k in h/Mpc and the redshift. NaN where it is unknown."""
 
 
+def _along_the_band(spectrum: Spectrum) -> tuple[Floats, Floats]:
+    """Redshifts across the band, and the share of the power that the taper takes from each."""
+    analysis, count = spectrum.provenance.get("analysis", {}), 2 * len(spectrum.k_par) - 2
+    weights = taper(analysis.get("freq_taper") or analysis.get("taper", "bh7"), count + 1) ** 2
+    band_hz = spectrum.geometry.k_par_per_s / spectrum.k_par[1]
+    freqs_hz = spectrum.geometry.freq_hz + band_hz * (np.arange(count + 1) - count / 2) / (
+        count + 1
+    )
+    counted = weights > _LEAST_WEIGHT * weights.max()
+    return redshift(freqs_hz[counted]), weights[counted] / weights[counted].sum()
+
+
 def signal_power(spectrum: Spectrum, signal: Signal | None = None) -> Floats:
-    """The signal in mK^2 (Mpc/h)^3 at each bin's centre. By default, the package's EoR model."""
-    delta2_mk2 = (signal or eor_delta2_mk2)(spectrum.k, spectrum.geometry.redshift)
+    """The signal in mK^2 (Mpc/h)^3 at each bin's centre. By default, the package's EoR model.
+
+    The signal evolves along the band, so this is its mean as the frequency taper weights it.
+    """
+    delta2_mk2 = np.zeros(spectrum.power.shape)
+    for z, share in zip(*_along_the_band(spectrum), strict=True):
+        delta2_mk2 += share * (signal or eor_delta2_mk2)(spectrum.k, z)
+        if np.isnan(delta2_mk2).all():
+            break
     return delta2_mk2 / spectrum.to_delta2_mk2(np.ones(spectrum.power.shape))
 
 
