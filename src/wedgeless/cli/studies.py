@@ -36,7 +36,7 @@ def _print_plan(study: str, overrides: dict[str, Any], output: Path, jobs: int |
     from wedgeless.studies.study import read_study
 
     checked = read_study(study, overrides)
-    plan = plan_studies([checked], Store(output.expanduser()))
+    plan = plan_studies([checked], Store.at(output))
     shares = {
         key: (cost.seconds / len(task.cases), cost.memory_bytes)
         for task, cost in zip(plan.tasks, plan.costs, strict=True)

@@ -105,7 +105,7 @@ def make_paper(
     overrides |= {"sky": list(skies)} if skies else {}
     names = dict.fromkeys(item["study"] for item in wanted.values() if "study" in item)
     studies = [read_study(packaged_folder("pipelines") / name, overrides) for name in names]
-    store = Store.create(output)
+    store = Store.at(output)
     outcomes = run_studies(studies, store, jobs=jobs, scheduler=scheduler)
     results = dict(zip(names, map(StudyResult, studies, outcomes), strict=True))
     drawings = [

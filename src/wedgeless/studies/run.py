@@ -51,7 +51,7 @@ def run_study(
         How many local processes to use, or else the address of a Dask scheduler.
     """
     checked = read_study(study, overrides)
-    store = Store.create(output)
+    store = Store.at(output)
     [outcomes] = run_studies([checked], store, jobs=jobs, scheduler=scheduler)
     for _ in range(checked.heading.refine):
         further = replace(checked, entries=tuple(refinements(checked, outcomes)))

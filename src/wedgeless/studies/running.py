@@ -125,6 +125,7 @@ def run_studies(
     plan = plan_studies(studies, store)
     results: dict[str, Spectrum | Failure] = dict(plan.stored)
     count = 1 if scheduler else local_jobs(plan, jobs)
+    store.create()
     if plan.tasks:
         with start_workers(count, scheduler) as workers:
             results |= _measure(plan, store, workers)

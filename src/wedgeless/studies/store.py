@@ -24,10 +24,12 @@ class Store:
     folder: Path
 
     @classmethod
-    def create(cls, folder: PathLike) -> "Store":
-        store = cls(writable_folder(folder).absolute())
-        writable_folder(store.cache)
-        return store
+    def at(cls, folder: PathLike) -> "Store":
+        return cls(Path(folder).expanduser().absolute())
+
+    def create(self) -> None:
+        writable_folder(self.folder)
+        writable_folder(self.cache)
 
     @property
     def cache(self) -> Path:

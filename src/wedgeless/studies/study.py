@@ -3,8 +3,9 @@
 import math
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -169,6 +170,11 @@ def _study(values: Mapping[str, Any], overrides: Mapping[str, Any], path: Path) 
             entry = Entry(case_label(case, template, shown), case, count)
             # Sweeping a key that does not apply to a case would only repeat that case.
             entries.setdefault(content_key({key: str(case.value(key)) for key in used}), entry)
+    # A label that two different cases on one sky share gets the settings that tell them apart.
+    uses = Counter((entry.label, entry.case.scene.sky) for entry in entries.values())
+    for key, entry in entries.items():
+        if uses[entry.label, entry.case.scene.sky] > 1:
+            entries[key] = replace(entry, label=case_label(entry.case, entry.label, varied))
     heading = from_typed(Heading, {"title": path.stem} | top | overrides)
     return Study(heading, tuple(entries.values()), tuple(varied), path)
 

@@ -117,7 +117,7 @@ def _on_cluster(
         return client.submit(partial(_on_dask_worker, work, items[index]), pure=False)
 
     indices = {submit(index): index for index in range(len(items))}
-    for future in as_completed(list(indices)):
+    for future in as_completed(list(indices), loop=client.loop):
         try:
             result = future.result()
         except Exception as error:  # The task killed its workers, or they lack the package.

@@ -1,0 +1,185 @@
+import csv
+import json
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+
+import numpy as np
+import psutil
+import pytest
+
+import wedgeless as wl
+from wedgeless.studies import running
+from wedgeless.studies.run import run_study
+
+SWEEP = 'realisations = 3\nposition_error = ["1mm", "1cm"]\nestimator = ["image", "delay"]'
+
+
+@pytest.fixture
+def simulations(monkeypatch):
+    """The tasks that are really run. Figures are left out, for speed."""
+    done, measure = [], running.measure
+    monkeypatch.setattr(running, "measure", lambda task: done.append(task) or measure(task))
+    monkeypatch.setattr("wedgeless.studies.run.study_figures", lambda result: ())
+    return done
+
+
+def levels(path, folder, **options):
+    rows = run_study(path, folder, **{"jobs": 1} | options).rows()
+    return {(row["case"], row["realisation"]): row.get("wedge_level_mk2") for row in rows}
+
+
+def start(path, folder, *flags):
+    command = [sys.executable, "-m", "wedgeless", "run", path, "-o", folder, *flags]
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def finished(folder):
+    return list(folder.glob("spectra/[0-9a-f]*.h5"))
+
+
+def test_a_row_is_what_the_plain_functions_give(study, tmp_path, simulations):
+    result = run_study(study(SWEEP), tmp_path / "out", jobs=1)
+    row = result.rows()[7]
+    seen = wl.simulate(
+        wl.rules_layout(diameter_m=20, u_min=40, u_max=70, rho=0.25),
+        wl.load_sky(tmp_path / "sources.csv"),
+        wl.Observation(channels=16, channel_width_hz=1e6),
+        faults=wl.Faults(position_error_m=row["position_error"]),
+        seed=row["seed"],
+    )
+    analysis = wl.Analysis(taper="hann", field_deg=6, pixels=16, k_perp_bins=8)
+    assert (row["estimator"], row["position_error"]) == ("image", 0.01)
+    assert row["wedge_level_mk2"] == wl.power_spectrum(seen, analysis).wedge_level()
+    assert (
+        wl.read_spectrum(tmp_path / "out" / row["spectrum"]).wedge_level() == row["wedge_level_mk2"]
+    )
+    draws = [one["log10_wedge_level"] for one in result.rows()[6:9]]
+    case = result.summary()["cases"][2]
+    assert len(set(draws)) == 3
+    assert case["log10_wedge_level"] == np.median(draws)
+    assert case["log10_wedge_spread"] == pytest.approx(np.percentile(draws, [16, 84]))
+    assert len(simulations) == 6
+
+
+def test_only_what_changed_is_run_again(study, tmp_path, simulations):
+    out = tmp_path / "out"
+
+    def rerun(lines):
+        simulations.clear()
+        return levels(study(lines), out), len(simulations)
+
+    first, _ = rerun(SWEEP)
+    assert rerun(SWEEP) == (first, 0)
+    assert rerun(SWEEP.replace('"1mm", "1cm"', '"1cm", "1mm"')) == (first, 0)
+    assert rerun(SWEEP.replace("= 3", "= 4"))[1] == 2
+    assert rerun(SWEEP + "\nseed = 1")[1] == rerun(SWEEP + "\nbuffer = 300")[1] == 6
+    for path in [*finished(out), *out.glob("cache/*.npy"), *out.glob("layouts/*.txt")]:
+        path.write_bytes(path.read_bytes()[:200])
+    assert rerun(SWEEP) == (first, 6)
+    with (tmp_path / "sources.csv").open("a") as catalogue:
+        catalogue.write("100,-10,50,150,-0.8\n")
+    changed, count = rerun(SWEEP)
+    assert count == 6
+    assert all(changed[key] != first[key] for key in first)
+
+
+def test_a_changed_layout_file_is_noticed(study, tmp_path, simulations):
+    path = study()
+    path.write_text(
+        "".join(line for line in path.read_text().splitlines(True) if line[:2] not in ("u_", "rh"))
+        + 'layout = "mine.txt"\nmax_baseline = 140'
+    )
+    found = []
+    for antennas in (61, 40):
+        wl.write_layout(wl.hexagonal_layout(antennas, diameter_m=20), tmp_path / "mine.txt")
+        found.append(run_study(path, tmp_path / "out").rows()[0]["antennas"])
+    assert found == [61, 40]
+
+
+def test_a_failed_case_costs_no_other(cli, study, tmp_path):
+    hostile = "=1+1 <script>alert(1)</script> $\\\\x$"
+    path = study(f'title = "<b>&"\nlabel = "{hostile}"\nrepair = [false, true]')
+    result = cli("run", path, "-o", tmp_path / "out", "--jobs", 1)
+    assert result.status == 1
+    assert "too sparse to repair" in result.err
+    with (tmp_path / "out" / "results.csv").open() as table:
+        good, bad = csv.DictReader(table)
+    assert float(good["wedge_level_mk2"]) > 0
+    assert good["case"].startswith("'=1+1")
+    assert (bad["wedge_level_mk2"], "too sparse" in bad["error"]) == ("", True)
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["failed"] == 1
+    tags, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed((tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
+    assert not {"script", "b", "link"} & {tag for tag, _ in tags}
+    sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
+    assert len(sources) == 3
+    assert all(source.startswith("data:image/png") for source in sources)
+
+
+def test_a_dry_run_lists_the_cases_and_writes_nothing(cli, study, tmp_path):
+    result = cli("run", study(SWEEP), "-o", tmp_path / "out", "--dry-run")
+    assert result.status == 0
+    assert result.out.count("position error 1cm") == 2
+    assert "6 simulations to run" in result.out
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_job_too_big_is_refused_at_once(cli, study, tmp_path):
+    result = cli("run", study("integrations = 100000000"), "-o", tmp_path / "out")
+    assert (result.status, "GB of memory" in result.err) == (2, True)
+
+
+def test_killed_and_simultaneous_runs_give_the_same_numbers(study, tmp_path, simulations):
+    path, out = study(SWEEP.replace("= 3", "= 8")), tmp_path / "out"
+    victim = start(path, out, "--jobs", "2")
+    wait_until(lambda: finished(out))
+    workers = victim.children()
+    victim.kill()
+    victim.communicate()
+    assert 0 < len(finished(out)) < 32
+    wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
+    for process in [start(path, out, "--jobs", "1") for _ in range(2)]:
+        assert (process.communicate()[1], process.returncode) == ("", 0)
+    assert levels(path, out) == levels(path, tmp_path / "alone")
+    assert len(simulations) == 16
+
+
+def test_a_local_process_may_die(study, tmp_path):
+    path, out = study(SWEEP.replace("= 3", "= 8")), tmp_path / "out"
+    process = start(path, out, "--jobs", "2")
+    wait_until(lambda: finished(out))
+    max(process.children(), key=lambda child: child.memory_info().rss).kill()
+    process.communicate()
+    assert (process.returncode, len(finished(out))) == (0, 32)
+
+
+def test_a_dask_worker_may_die(study, tmp_path, simulations):
+    distributed = pytest.importorskip("distributed")
+    path, out = study(SWEEP.replace("= 3", "= 8")), tmp_path / "out"
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+        flags = "--nthreads", "1", "--no-nanny", "--no-dashboard", "--host", "127.0.0.1"
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        workers = [psutil.Popen([*command, *flags], stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            cluster.wait_for_workers(2, timeout=180)
+            process = start(path, out, "--scheduler", cluster.scheduler_address)
+            wait_until(lambda: finished(out) or process.poll() is not None)
+            workers[0].kill()
+            assert len(finished(out)) < 32
+            assert (process.communicate()[1], process.returncode) == ("", 0)
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert len(finished(out)) == 32
+    assert levels(path, out) == pytest.approx(levels(path, tmp_path / "alone"), rel=1e-9)

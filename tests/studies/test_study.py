@@ -1,0 +1,103 @@
+import pytest
+
+from wedgeless.errors import WedgelessError
+from wedgeless.studies.study import packaged_studies, read_study
+
+
+def labels(path):
+    return [entry.label for entry in read_study(path).entries]
+
+
+def test_lists_are_crossed_and_cases_are_added(study):
+    path = study(
+        """
+        realisations = 4
+        freq_taper = ["hann", "bh4"]
+        [[case]]
+        layout = "hexagonal"
+        [[case]]
+        label = "{position_error} off"
+        position_error = ["2mm", "1e-2lambda"]
+        """
+    )
+    checked = read_study(path)
+    assert [entry.realisations for entry in checked.entries] == [1, 1, 4, 4, 4, 4]
+    assert labels(path)[1:3] == ["Hexagonal, freq taper bh4", "2mm off, freq taper hann"]
+    assert checked.entries[-1].case.faults.position_error_m == pytest.approx(0.02)
+    assert checked.entries[0].case.observation.longest_m == 140
+
+
+def test_a_key_that_does_not_apply_repeats_no_case(study):
+    path = study("repair = [false, true]\nrepair_regularisation = [1e-8, 1e-10]")
+    assert len(labels(path)) == 3
+
+
+def test_cases_that_differ_never_share_a_label(study):
+    path = study('[[case]]\nlabel = "x"\nchannels = 8\n[[case]]\nlabel = "x"\nchannels = 12')
+    assert len(set(labels(path))) == 2
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ('postion_error = "2mm"', "no key 'postion_error'. Did you mean 'position_error'"),
+        (
+            'estimator = ["image", "dealy"]',
+            "'dealy' is not a valid estimator. Did you mean 'delay'",
+        ),
+        ('layout = "hexagnal"', "Did you mean 'hexagonal'"),
+        ('strategy = "hybird"', "Did you mean 'hybrid'"),
+        ('lattice = "hexagon"', "Did you mean 'hexagonal'"),
+        ("position_error = 2mm", "need quotes"),
+        ('position_error = "2 furlongs"', "position_error: '2 furlongs' is not a length"),
+        ("antenna_loss = 5", "share from 0 to below 1"),
+        ("u_min = 80", "must be below u_max"),
+        ("u_min = 2", "below the dish size"),
+        ('repair = "yes"', "true or false"),
+        ("realisations = [1, 2]", "one value"),
+        ("realisations = 0", "1 or more"),
+        ("channels = []", "empty list"),
+        ("[sweep]\nrho = [1, 2]", "the only tables"),
+        ("[[case]]\nseed = 1", "whole study"),
+        ("[[cases]]\nrho = 1", "Did you mean 'case'"),
+        ("observing_time = 100", "no effect without noise = true"),
+        ('label = "{rhoo}"', "Did you mean 'rho'"),
+        ("realisations = 1000000000", "the limit is"),
+    ],
+)
+def test_mistakes_are_named_before_any_work(cli, study, tmp_path, lines, message):
+    result = cli("run", study(lines), "-o", tmp_path / "out")
+    assert result.status == 2
+    assert message in result.err
+    assert len(result.err.splitlines()) == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_wrong_sky_stops_the_whole_study(cli, study, tmp_path):
+    result = cli("run", study('sky = ["sources.csv", "gsm-lik"]'), "-o", tmp_path / "out")
+    assert result.status == 2
+    assert "Did you mean 'gsm-like'" in result.err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows_reads_the_same(study, encoding):
+    path = study('Position-Error = ["1mm", "2mm"]\nrealizations = 2')
+    expected = labels(path)
+    path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    assert labels(path) == expected == ["RULES, position error 1mm", "RULES, position error 2mm"]
+
+
+def test_one_site_may_be_a_list(study):
+    [entry] = read_study(study("site = [-26.7, 116.7, 380]")).entries
+    assert entry.case.observation.site.longitude_deg == 116.7
+
+
+@pytest.mark.parametrize("name", packaged_studies())
+def test_the_packages_own_studies_are_valid(name):
+    assert read_study(name).entries
+
+
+def test_an_unknown_study_is_named():
+    with pytest.raises(WedgelessError, match="Did you mean 'lost-antennas'"):
+        read_study("lost-antenas")

@@ -1,0 +1,111 @@
+"""The whole chain at the paper's size, on the real skies.
+
+The reference levels are those of an independent prototype of the paper's method.
+"""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import wedgeless as wl
+
+GLEAM, GSM = "gleam_derived.csv.gz", "gsm2008_nside128.h5"
+rules = cache(wl.rules_layout)
+pytestmark = pytest.mark.filterwarnings("ignore:The repair left")
+
+
+@pytest.fixture(scope="module")
+def observe(real_data):
+    sky = cache(lambda name: wl.load_sky(real_data / "skies" / name))
+
+    def call(name, rho=2.0, tolerance=1e-12, **faults):
+        observation = wl.Observation(tolerance=tolerance)
+        return wl.simulate(rules(rho=rho), sky(name), observation, faults=wl.Faults(**faults))
+
+    return call
+
+
+def level(seen, **analysis):
+    return np.log10(wl.power_spectrum(seen, wl.Analysis(**analysis)).wedge_level())
+
+
+def test_compare(cli, real_data, tmp_path):
+    skies = [part for name in (GLEAM, GSM) for part in ("--sky", real_data / "skies" / name)]
+    result = cli("compare", *skies, "-o", tmp_path)
+    assert (result.status, result.err) == (0, "")
+    rows = json.loads((tmp_path / "summary.json").read_text())["results"]
+    levels = [row["log10_wedge_level"] for row in rows]
+    assert levels == pytest.approx([5.3, 4.1, -5.0, 8.2, 5.8, -7.6], abs=1)
+    assert rows[2]["suppression_orders"] >= 9.5
+    assert rows[5]["suppression_orders"] >= 15
+    assert rows[0]["cut_k_perp"] == pytest.approx(0.0493, abs=5e-5)
+    assert rows[2]["baselines"] == 62_186
+    assert [row["sky"] for row in rows[::3]] == ["GLEAM-derived", "GSM2008"]
+
+
+@pytest.mark.parametrize(
+    ("sky", "change", "expected"),
+    [
+        (GLEAM, {"rho": 1.0}, 2.6),
+        (GSM, {"rho": 1.0}, 6.5),
+        (GSM, {"rho": 1.2}, -7.6),
+        (GLEAM, {"position_error_m": 0.2}, 3.9),
+        (GLEAM, {"antenna_loss": 0.01}, 1.9),
+        (GSM, {"antenna_loss": 0.3}, 5.5),
+    ],
+)
+def test_faults_and_packing(observe, sky, change, expected):
+    assert level(observe(sky, **change)) == pytest.approx(expected, abs=1)
+
+
+def test_wedge_power_grows_as_the_square_of_the_position_error(observe):
+    small, large = (level(observe(GSM, position_error_m=size)) for size in (2e-4, 2e-2))
+    assert small == pytest.approx(-0.3, abs=1)
+    assert large - small == pytest.approx(4, abs=0.02)
+
+
+def test_deep_tapers_reach_twenty_orders(observe, real_data):
+    seen = observe(GSM)
+    hexagonal = wl.simulate(wl.hexagonal_layout(973), wl.load_sky(real_data / "skies" / GSM))
+    for taper in ("kaiser:26", "dpss:8.3"):
+        assert level(hexagonal, taper=taper) - level(seen, taper=taper) > 20
+
+
+def test_a_floor_set_by_the_engine_is_warned_of(observe):
+    with pytest.warns(wl.WedgelessWarning, match="engine's tolerance"):
+        assert level(observe(GSM, tolerance=1e-6)) > -6.6
+
+
+def test_lost_antennas_are_repaired(observe):
+    assert level(observe(GSM, antenna_loss=0.05), repair=True) < -3
+
+
+def test_errors_and_losses_are_repaired_together_and_the_signal_passes(observe):
+    # The repair is linear and alike in all channels, so one run serves two skies side by side.
+    faults = wl.Faults(antenna_loss=0.05, position_error_m=0.02)
+    signal = wl.load_sky("eor-like")
+    ideal, seen = (wl.simulate(rules(), signal, faults=one) for one in (None, faults))
+    foregrounds = observe(GSM, **vars(faults))
+    data_jy = np.concatenate([seen.data_jy, foregrounds.data_jy], axis=1)
+    both = replace(
+        seen,
+        data_jy=data_jy,
+        samples=np.broadcast_to(1.0, data_jy.shape),
+        freqs_hz=np.tile(seen.freqs_hz, 2),
+    )
+    repaired = wl.repair(both)[0]
+    passed, left = (
+        wl.power_spectrum(
+            replace(
+                repaired, data_jy=data, samples=repaired.samples[:, :40], freqs_hz=seen.freqs_hz
+            )
+        )
+        for data in np.split(repaired.data_jy, 2, axis=1)
+    )
+    expected = wl.power_spectrum(ideal)
+    inside = (expected.k_perp > 0.01) & (expected.k_perp < 0.085)
+    assert passed.power[inside] == pytest.approx(expected.power[inside], rel=0.02)
+    assert left.wedge_level() < wl.signal_level(left)
