@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 from wedgeless.errors import WedgelessError
 
@@ -52,6 +53,6 @@ def fraction(value: str | float) -> float:
     return _parse(value, "fraction", "")
 
 
-def kelvin_per_jy_sr(freq_hz: float) -> float:
-    """Rayleigh-Jeans temperature of 1 Jy/sr. Also takes an array."""
+def kelvin_per_jy_sr(freq_hz: Any) -> Any:
+    """Rayleigh-Jeans temperature of 1 Jy/sr, at a frequency or an array of them."""
     return JANSKY_SI * SPEED_OF_LIGHT_M_S**2 / (2 * BOLTZMANN_J_K * freq_hz**2)

@@ -37,7 +37,7 @@ def chosen_channels(uvdata: "UVData", options: Reading, source: str) -> tuple[In
         )
     if len(channels) == 1:
         return channels, abs(float(uvdata.channel_width[channels[0]]))
-    even_hz, spacing_hz = np.linspace(*freqs_hz[[0, -1]], len(channels), retstep=True)
+    even_hz, spacing_hz = np.linspace(freqs_hz[0], freqs_hz[-1], len(channels), retstep=True)
     if not np.abs(freqs_hz - even_hz).max() < _EVEN_WITHIN * spacing_hz:
         steps_hz = np.diff(freqs_hz)
         worst = np.argmax(np.abs(steps_hz - np.median(steps_hz)))
@@ -98,7 +98,7 @@ def live_products(
     uvdata: "UVData", rows: Ints, channels: Ints, products: dict[str, int], source: str
 ) -> dict[str, int]:
     """The products that have any usable value, so that a dead one does not cost the other."""
-    cells = np.ix_(rows, channels, [*products.values()])
+    cells = np.ix_(rows, channels, np.array([*products.values()]))
     samples = uvdata.nsample_array[cells]
     usable = ~uvdata.flag_array[cells] & np.isfinite(uvdata.data_array[cells]) & (samples > 0)
     alive = usable.any(axis=(0, 1))
@@ -115,7 +115,7 @@ def half_stokes_i(
     Two products get equal weights and are flagged together, since weights that varied with
     frequency would leak the difference between them.
     """
-    cells = np.ix_(rows, channels, products)
+    cells = np.ix_(rows, channels, np.array(products))
     data, samples = uvdata.data_array[cells].astype(complex), uvdata.nsample_array[cells]
     unflagged = ~uvdata.flag_array[cells] & (samples != 0)
     usable = unflagged & np.isfinite(data) & np.isfinite(samples) & (samples > 0)

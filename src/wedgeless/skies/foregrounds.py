@@ -39,7 +39,7 @@ def draw_sources(
     completeness_jy
         The fluxes at which 50% and 90% of sources are detected, or None for all of them.
     """
-    log_flux = np.linspace(*np.log(flux_range_jy), 2000)
+    log_flux = np.linspace(np.log(flux_range_jy[0]), np.log(flux_range_jy[1]), 2000)
     with np.errstate(over="ignore"):
         euclidean = 10 ** np.polynomial.polynomial.polyval(
             log_flux / np.log(10), count_coefficients

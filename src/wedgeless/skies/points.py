@@ -42,7 +42,7 @@ class Repairs:
 def usable_fluxes(flux_jy: Floats, bad_flux: str, repairs: Repairs) -> Bools:
     """The sources that the policy keeps. The last axis of `flux_jy` runs over sources."""
     flux_jy = np.atleast_2d(flux_jy)
-    unknown = ~np.isfinite(flux_jy).all(axis=0)
+    unknown = np.asarray(~np.isfinite(flux_jy).all(axis=0))
     negative = ~unknown & (flux_jy < 0).any(axis=0)
     if bad_flux == "refuse":
         remedy = "Mend it, or set --bad-flux to drop"

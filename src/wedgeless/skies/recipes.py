@@ -182,7 +182,7 @@ def read_recipe(path: Path, options: SkyOptions) -> Recipe:
             f"The sky recipe '{path}' has no key '{key}'. {nearest_hint(key, keys)}"
         )
     try:
-        return _KINDS[kind](**{"name": path.stem} | values)
+        return _KINDS[kind].model_validate({"name": path.stem} | values)
     except ValidationError as error:
         first = error.errors()[0]
         problem = ": ".join(

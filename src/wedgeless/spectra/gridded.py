@@ -39,7 +39,7 @@ def line_of_sight_transform(
     return matrix
 
 
-def _ratio(top: np.ndarray, bottom: Floats) -> Floats:
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> Floats:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0)
 
 
@@ -70,7 +70,7 @@ def gridded_power(
     gridder = Gridder.of(groups, analysis, (edges[1] - edges[0]) / k_per_wavelength)
     planes = in_threads(gridder.channel, range(len(freqs_hz)), "Gridding")
     weights = np.array([plane.weights for plane in planes])
-    live = weights.any(axis=1)
+    live = np.asarray(weights.any(axis=1))
     importance = window**2 * live / np.sum(window**2 * live)
     divisor = weights if analysis.uv_weights == "channel" else np.outer(live, importance @ weights)
 

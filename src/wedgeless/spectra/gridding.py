@@ -129,7 +129,7 @@ class Gridder:
         patch = (steps[:, None] * self.size + steps).ravel()
         length = max(1, _ENTRIES_PER_BLOCK // len(patch), self.size**2 // len(patch))
         per_m = groups.freqs_hz[channel] / SPEED_OF_LIGHT_M_S
-        for at in np.flatnonzero(self._snapshot_weights):
+        for at in np.flatnonzero(self._snapshot_weights).tolist():
             for start in range(0, len(groups.baselines_m), length):
                 rows = slice(start, start + length)
                 uv = per_m * self._frames[at, :2] @ groups.baselines_m[rows].T
