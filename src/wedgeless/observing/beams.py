@@ -1,5 +1,6 @@
 """An antenna's power response, which is 1 at its peak."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -65,7 +66,7 @@ class GaussianBeam:
         return np.exp(-((zenith_angle / voltage_sigma) ** 2))
 
 
-ANALYTIC_BEAMS = {"airy": AiryBeam, "gaussian": GaussianBeam}
+ANALYTIC_BEAMS: dict[str, Callable[[float], Beam]] = {"airy": AiryBeam, "gaussian": GaussianBeam}
 
 
 def load_beam(name_or_path: str, diameter_m: float) -> Beam:

@@ -33,7 +33,7 @@ def direct_sum(inputs: Floats, strengths: np.ndarray, outputs: Floats) -> Comple
 
 def _planar_sum(inputs: Floats, strengths: np.ndarray, outputs: Floats, error: float) -> Complexes:
     """`direct_sum` in two dimensions, by a type-3 non-uniform FFT."""
-    spans = [np.ptp(inputs[:, axis]) * np.ptp(outputs[:, axis]) for axis in (0, 1)]
+    spans = [float(np.ptp(inputs[:, axis]) * np.ptp(outputs[:, axis])) for axis in (0, 1)]
     cells = math.prod(2 * span / np.pi + 32 for span in spans)
     # ducc0 needs points that spread along both axes; a huge grid is slower than the plain sum.
     if min(spans) < 1e-9 or cells > max(_LARGE_GRID, len(inputs) * len(outputs)):
@@ -91,7 +91,7 @@ class Fringes:
         middle = (up.max() + up.min()) / 2
         common = np.exp(1j * k * middle * self.height_m)
         # Interpolating exp(i a x) at n Chebyshev nodes errs by at most 2 (a/2)^n / n!.
-        log_half_phase = math.log(max(k * reach_m * np.ptp(up) / 4, 1e-300))
+        log_half_phase = math.log(max(k * reach_m * float(np.ptp(up)) / 4, 1e-300))
         count = 1
         while count * log_half_phase - math.lgamma(count + 1) > math.log(self.tolerance / 2):
             count += 1

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from wedgeless.arrays import Ints
 from wedgeless.errors import warn
 from wedgeless.layouts.faults import Faults, build_array
 from wedgeless.layouts.layout import Layout
@@ -52,7 +53,8 @@ def plan(
         f"Simulating {shape[2]:,} baselines, {shape[1]:,} channels and {shape[0]:,} times",
         "Use fewer channels or integrations, or lower --max-baseline.",
     )
-    pairs, starts = baselines.pairs[rows], np.arange(len(rows))
+    pairs = baselines.pairs[rows]
+    starts: Ints = np.arange(len(rows))
     if mode == "average":
         true_m = vectors_m(array.true_m, baselines.pairs)
         # Copies that are exactly alike need only be simulated once.

@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from wedgeless.storage import PathLike, atomic_path
 
@@ -23,7 +24,7 @@ _SETTINGS: dict[Any, Any] = {
     "mathtext.fontset": "dejavuserif",
     "axes.titlesize": 8,
     "axes.linewidth": 0.6,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "legend.fontsize": 7,
     "legend.frameon": False,
     "xtick.labelsize": 7,
@@ -43,11 +44,11 @@ def styled_figure(width_in: float, height_in: float) -> Iterator[Figure]:
 
 def legend_below(figure: Figure, panels: Iterable[Axes], columns: int) -> None:
     """One legend for all the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in panels:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns)
 
 
 @contextmanager

@@ -125,13 +125,14 @@ def power_spectrum(
     field = Field.of(visibilities, analysis)
     edges = field.k_perp_edges(geometry, analysis.k_perp_bins)
     middle = np.clip(np.mean(visibilities.range_m) * geometry.k_perp_per_m, edges[0], edges[-1])
+    cut_k_perp = analysis.cut_k_perp or float(middle)
     k_par_step = geometry.k_par_per_s / (channels * visibilities.channel_width_hz)
     binned = _estimate(visibilities, analysis, edges, noise, cache)
     settings = asdict(analysis) | {
         "pixels": field.pixels,
         "shortest_m": visibilities.range_m[0],
         "longest_m": visibilities.range_m[1],
-        "cut_k_perp": analysis.cut_k_perp or float(middle),
+        "cut_k_perp": cut_k_perp,
         "expected_noise": noise and asdict(noise),
     }
     spectrum = Spectrum(
@@ -143,7 +144,7 @@ def power_spectrum(
         noise=binned.noise,
         geometry=geometry,
         main_lobe_k_par=lobe_bins * k_par_step,
-        cut_k_perp=settings["cut_k_perp"],
+        cut_k_perp=cut_k_perp,
         buffer_s=analysis.buffer_s,
         estimator=analysis.estimator,
         array_label=visibilities.design.label,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +106,7 @@ def sum_in_bins(values: Floats, k_perp: Floats, edges: Floats) -> Floats:
     """Sum the last axis of `values` by bin; the bins come first in the result."""
     index = bin_of(k_perp, edges)
     rows = np.reshape(values, (-1, len(index)))
-    sums = [np.bincount(index, row, len(edges))[:-1] for row in rows]
+    sums: list[Any] = [np.bincount(index, row, len(edges))[:-1] for row in rows]
     return np.stack(sums, axis=1).reshape(len(edges) - 1, *np.shape(values)[:-1])
 
 

@@ -40,8 +40,8 @@ class Influence:
 
     def add(self, samples: Ints, other: "Influence") -> None:
         """Take in the influence that `samples` have on further targets."""
-        np.add.at(self.total, (slice(None), samples), other.total)
-        np.maximum.at(self.largest, (slice(None), samples), other.largest)
+        np.add.at(self.total.T, samples, other.total.T)
+        np.maximum.at(self.largest.T, samples, other.largest.T)
         rows, columns = np.nonzero(other.largest == self.largest[:, samples])
         self.target[rows, samples[columns]] = other.target[rows, columns]
 

@@ -101,7 +101,8 @@ def _analyse(seen: Visibilities, earlier: list[str], case: Case, cache: Path | N
         if case.scene.forecast:
             kelvin = case.noise.system_temperature_k
             survey = plan_survey(seen, case.analysis, case.survey, system_temperature_k=kelvin)
-        spectrum = power_spectrum(seen, case.analysis, noise=survey and survey.noise, cache=cache)
+        noise = survey.noise if survey else None
+        spectrum = power_spectrum(seen, case.analysis, noise=noise, cache=cache)
     record = {
         "antennas": len(seen.design),
         "design": seen.design.design,

@@ -49,8 +49,9 @@ class _Drawing:
     result: StudyResult | None
 
     def make_rules(self, **changes: Any) -> Layout:
-        numbers = {key: float(value) for key, value in changes.items() if key in ("rho", "u_max")}
-        return self.store.designed(replace(self.reference, **changes | numbers))
+        for key in changes.keys() & {"rho", "u_max"}:  # So that 2 finds the layout kept for 2.0.
+            changes[key] = float(changes[key])
+        return self.store.designed(replace(self.reference, **changes))
 
 
 def _draw(drawing: _Drawing) -> dict[str, Any]:
