@@ -50,7 +50,7 @@ def test_maps_equal_the_explicit_matrix_form(white_sky, integrations):
     seen = simulate(SCATTERED, sky, observation, faults=Faults(height_error_m=0.5))
     samples = np.random.default_rng(1).integers(0, 4, seen.data_jy.shape).astype(float)
     seen = replace(seen, samples=samples, data_jy=seen.data_jy * (samples > 0))
-    cube = make_maps(seen, Analysis(field_deg=8, pixels=24, weighting="natural"))
+    cube = make_maps(seen, Analysis(field_deg=8, pixels=30, weighting="natural"))
     wavelength = 299792458 / seen.freqs_hz[1]
     numerator = denominator = 0
     for at, time_jd in enumerate(seen.times_jd):
