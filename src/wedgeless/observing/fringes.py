@@ -14,7 +14,7 @@ from wedgeless.units import SPEED_OF_LIGHT_M_S
 
 _ON_LATTICE_M = 1e-12
 _DIRECT_BLOCK = 2_000_000
-_LARGE_GRID = 5e7
+_LARGE_GRID = 2e6
 
 
 def wavenumber(freq_hz: float) -> float:
@@ -35,10 +35,10 @@ def _planar_sum(inputs: Floats, strengths: np.ndarray, outputs: Floats, error: f
     """`direct_sum` in two dimensions, by a type-3 non-uniform FFT."""
     spans = [float(np.ptp(inputs[:, axis]) * np.ptp(outputs[:, axis])) for axis in (0, 1)]
     cells = math.prod(2 * span / np.pi + 32 for span in spans)
-    # ducc0 needs points that spread along both axes; a huge grid is slower than the plain sum.
+    # ducc0 needs points that spread along both axes; a grid cell costs about as much as a term.
     if min(spans) < 1e-9 or cells > max(_LARGE_GRID, len(inputs) * len(outputs)):
         return direct_sum(inputs, strengths, outputs)
-    if cells > _LARGE_GRID / 10:
+    if cells > _LARGE_GRID:
         require_memory(
             32 * cells * thread_count(), "The Fourier transform", "Lower --max-baseline."
         )

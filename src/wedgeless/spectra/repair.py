@@ -117,7 +117,8 @@ def _repair_snapshot(
     samples = cells.samples[:, own] * (keys[own] == index_keys(targets))
     offset_m = np.linalg.norm(cells.positions_m[own] - targets_m, axis=1)
     exact = (samples > 0) & (offset_m <= ON_THE_MARK_M)
-    needy, untouched = np.flatnonzero(~exact.all(axis=0)), np.flatnonzero(exact.all(axis=0))
+    error_before = np.where(samples > 0, 2 - 2 * correlation(offset_m, top_wavenumber), 1) * ~exact
+    needy = np.flatnonzero(~exact.all(axis=0))
     found = predict(
         cells.positions_m,
         cells.values,
@@ -128,8 +129,15 @@ def _repair_snapshot(
         wavenumber=top_wavenumber,
         regularisation=regularisation,
     )
-    values, error_after = cells.values[:, own], np.zeros(exact.shape)
-    values[:, needy], error_after[:, needy] = found.values, found.error
+    # On the rim, a displaced sample that cannot be moved is still better than a hole.
+    as_measured = exact.all(axis=0)
+    as_measured[needy] = (found.error == 1).all(axis=0) & (error_before[:, needy] < 1).all(axis=0)
+    as_measured[needy] &= rim[needy]
+    values, error_after = cells.values[:, own], error_before.copy()
+    predicted = ~as_measured[needy]
+    values[:, needy[predicted]] = found.values[:, predicted]
+    error_after[:, needy[predicted]] = found.error[:, predicted]
+    untouched = np.flatnonzero(as_measured)
     influence = replace(found.influence, target=np.r_[needy, 0][found.influence.target])
     ones = np.ones((len(samples), len(untouched)))
     influence.add(own[untouched], Influence(ones, ones, np.broadcast_to(untouched, ones.shape)))
@@ -139,8 +147,7 @@ def _repair_snapshot(
     gain = [
         np.bincount(*pair, len(targets)) for pair in zip(influence.target, variance, strict=True)
     ]
-    error_before = np.where(samples > 0, 2 - 2 * correlation(offset_m, top_wavenumber), 1)
-    return _Snapshot(values, samples, error_before * ~exact, error_after, np.array(gain))
+    return _Snapshot(values, samples, error_before, error_after, np.array(gain))
 
 
 def _report(snapshots: list[_Snapshot], targets_m: Floats, rim: Bools) -> RepairReport:
