@@ -40,14 +40,14 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SPACES = " "
 
 
-def read_text(path: PathLike, what: str) -> str:
+def read_text(path: PathLike, what: str, *, unicode_only: bool = False) -> str:
     """The text of a file, gzipped or not, in any usual encoding, with Unix line ends."""
     path = require_file(path, what)
     data = path.read_bytes()
     try:
         if data.startswith(b"\x1f\x8b"):
             data = gzip.decompress(data)
-        text = _decode(data)
+        text = _decode(data, unicode_only)
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise WedgelessError(f"The {what} '{path}' is damaged or is not text: {error}.") from error
     if "\0" in text:
@@ -55,7 +55,7 @@ def read_text(path: PathLike, what: str) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, unicode_only: bool) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -65,7 +65,10 @@ def _decode(data: bytes) -> str:
             return data.decode(encoding)
     try:
         return data.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if unicode_only:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise UnicodeError(f"line {line} is not UTF-8. Save the file as UTF-8") from error
         # Legacy code pages agree on digits, so a wrong guess can only misspell a name.
         return data.decode("cp1252", errors="replace")
 

@@ -101,3 +101,14 @@ def test_the_packages_own_studies_are_valid(name):
 def test_an_unknown_study_is_named():
     with pytest.raises(WedgelessError, match="Did you mean 'lost-antennas'"):
         read_study("lost-antenas")
+
+
+def test_pasted_quotes_and_spaces_are_understood(study):
+    assert read_study(study("title\u00a0= \u201cMine\u201d")).heading.title == "Mine"
+
+
+@pytest.mark.parametrize(("data", "message"), [(b"", "is empty"), (b'title = "\xc4"', "UTF-8")])
+def test_an_empty_or_garbled_file_is_refused(tmp_path, data, message):
+    (tmp_path / "study.toml").write_bytes(data)
+    with pytest.raises(WedgelessError, match=message):
+        read_study(tmp_path / "study.toml")

@@ -1,5 +1,6 @@
 """The `wedgeless` command. Its modules import the library inside functions, so --help is quick."""
 
+import io
 import sys
 import warnings
 from typing import Annotated, Any
@@ -66,4 +67,6 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A label must not end a finished run.
     sys.exit(run())

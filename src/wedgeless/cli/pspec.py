@@ -12,9 +12,7 @@ from wedgeless.cli.visibility_options import chosen_noise, refuse_idle, separate
 from wedgeless.observing.noise import Noise
 from wedgeless.observing.reading import Reading
 from wedgeless.settings import from_typed
-from wedgeless.spectra.analysis import Analysis
-
-_GRIDDED_KEYS = ("kernel", "kernel_floor", "kernel_edge", "uv_weights", "mean", "channel_spacing")
+from wedgeless.spectra.analysis import GRIDDED_KEYS, Analysis
 
 
 def _shown(level_mk2: float) -> str:
@@ -41,7 +39,7 @@ def pspec(
     # Report a mistyped setting before the file is read. Only it can say what 'lambda' means.
     asked = from_typed(Analysis, {key: typed[key] for key in typed if "baseline" not in key})
     if asked.estimator != "gridded":
-        refuse_idle(typed, _GRIDDED_KEYS, "--estimator gridded")
+        refuse_idle(typed, GRIDDED_KEYS, "--estimator gridded")
     if not asked.repair:
         refuse_idle(typed, (key for key in typed if key.startswith("repair_")), "--repair")
     output = separate_output(output, file)

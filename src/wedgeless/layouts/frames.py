@@ -77,12 +77,6 @@ def ecef_from_geodetic(
     return XYZ_from_LatLonAlt(np.radians(latitudes_deg), np.radians(longitudes_deg), heights_m)
 
 
-def ecef_from_enu(enu_m: Floats, site: Site) -> Floats:
-    from pyuvdata.utils import ECEF_from_ENU
-
-    return ECEF_from_ENU(np.array(enu_m), center_loc=site.earth_location())
-
-
 def _enu_from_ecef(ecef_m: Floats, site: Site) -> Floats:
     from pyuvdata.utils import ENU_from_ECEF
 

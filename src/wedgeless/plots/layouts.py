@@ -17,7 +17,7 @@ from wedgeless.layouts.layout import Layout
 from wedgeless.layouts.synthesised import SynthesisedBeam
 from wedgeless.plots.style import COLOURS, literal
 
-BLUE, ORANGE, GREEN, RED = COLOURS[:4]
+BLUE, ORANGE, _, RED = COLOURS[:4]
 GREY = "0.72"
 U_LABEL, V_LABEL = r"$u$ [$\lambda$]", r"$v$ [$\lambda$]"
 BEAM_LABEL = "|Synthesised beam| / peak"

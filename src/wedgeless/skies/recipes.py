@@ -1,6 +1,5 @@
 """Sky recipes: TOML files that name a kind of sky and give its parameters."""
 
-import tomllib
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +21,7 @@ from wedgeless.skies.peeled import add_peeled
 from wedgeless.skies.sky import Sky
 from wedgeless.skies.tiled import TiledField
 from wedgeless.storage import file_checksum, packaged_folder, require_file
-from wedgeless.tables import read_text
+from wedgeless.toml_files import read_toml
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]
@@ -166,10 +165,7 @@ _KINDS: dict[str, type[Recipe]] = {
 
 def read_recipe(path: Path, options: SkyOptions) -> Recipe:
     """The recipe in a file, with the options' seed and nside in place of its own."""
-    try:
-        values = tomllib.loads(read_text(path, "sky recipe"))
-    except tomllib.TOMLDecodeError as error:
-        raise WedgelessError(f"The sky recipe '{path}' is not valid TOML: {error}.") from error
+    values = read_toml(path, "sky recipe")
     kind = str(values.pop("kind", "")).strip().lower()
     if not kind:
         raise WedgelessError(f"The sky recipe '{path}' needs a kind: {', '.join(_KINDS)}.")

@@ -8,6 +8,7 @@ from wedgeless.settings import require_choice, require_count, setting
 from wedgeless.spectra.tapers import parse_taper
 
 ESTIMATORS = ("image", "gridded", "delay", "hera-pspec")
+GRIDDED_KEYS = ("kernel", "kernel_floor", "kernel_edge", "uv_weights", "mean", "channel_spacing")
 
 
 @dataclass(frozen=True, kw_only=True)

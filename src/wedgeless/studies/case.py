@@ -16,7 +16,7 @@ from wedgeless.observing.observation import Observation, chosen_range_m, referen
 from wedgeless.settings import Setting, from_typed, parse_value, setting, settings_of
 from wedgeless.skies.load import recipe_names
 from wedgeless.skies.options import SkyOptions
-from wedgeless.spectra.analysis import Analysis
+from wedgeless.spectra.analysis import GRIDDED_KEYS, Analysis
 from wedgeless.spectra.survey import Survey
 from wedgeless.studies.arrays import ArrayChoice, RulesDesign, describe_layout
 
@@ -55,6 +55,7 @@ _NEEDS = {
     "noise = true": _keys(Noise) - {"system_temperature"},
     "noise or forecast": {"system_temperature"},
     "forecast = true": _keys(Survey),
+    'estimator = "gridded"': set(GRIDDED_KEYS),
     "repair = true": {key for key in SETTINGS if key.startswith("repair_")},
 }
 
@@ -139,6 +140,7 @@ def _idle(typed: Mapping[str, Any], scene: Scene, array: ArrayChoice) -> dict[st
         "noise = true": scene.noise,
         "noise or forecast": scene.noise or scene.forecast,
         "forecast = true": scene.forecast,
+        'estimator = "gridded"': str(typed.get("estimator")).strip().lower() == "gridded",
         "repair = true": typed.get("repair") is True,
     }
     return {key: need for need in _NEEDS if not met[need] for key in _NEEDS[need] if key in typed}

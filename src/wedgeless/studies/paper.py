@@ -1,7 +1,6 @@
 """The paper's 17 figures, as `pipelines/paper.toml` lists them."""
 
 import json
-import tomllib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from inspect import signature
@@ -26,6 +25,7 @@ from wedgeless.studies.running import run_studies
 from wedgeless.studies.store import Store
 from wedgeless.studies.study import read_study
 from wedgeless.studies.workers import start_workers
+from wedgeless.toml_files import read_toml
 
 FORMAT_VERSION = 1
 QUICK_NOTICE = "Quick run at reduced size: not the paper's numbers"
@@ -94,7 +94,7 @@ def make_paper(
     scheduler: str | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Draw the numbered `figures`, or all. Return each one's numbers, or its `error`."""
-    recipe = tomllib.loads((packaged_folder("pipelines") / "paper.toml").read_text("utf-8"))
+    recipe = read_toml(packaged_folder("pipelines") / "paper.toml", "list of figures")
     listed = dict(enumerate(recipe["figure"], 1))
     for number in set(figures) - listed.keys():
         raise WedgelessError(f"There is no figure {number}: they run from 1 to {len(listed)}.")

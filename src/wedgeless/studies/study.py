@@ -2,7 +2,6 @@
 
 import math
 import re
-import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from wedgeless.settings import from_typed, nearest_hint, require_count, setting,
 from wedgeless.skies.load import DEFAULT_SKIES
 from wedgeless.storage import PathLike, content_key, packaged_folder
 from wedgeless.studies.case import SETTINGS, Case, make_case
-from wedgeless.tables import read_text
+from wedgeless.toml_files import read_toml
 
 MAX_RESULTS = 20_000
 
@@ -182,13 +181,8 @@ def _study(values: Mapping[str, Any], overrides: Mapping[str, Any], path: Path) 
 def read_study(name_or_path: PathLike, overrides: Mapping[str, Any] | None = None) -> Study:
     """Read and check a study file. `overrides` replace its keys in every case."""
     path = _locate(name_or_path)
-    text = read_text(path, "study file")
+    values = read_toml(path, "study file")
     try:
-        return _study(tomllib.loads(text), overrides or {}, path)
-    except tomllib.TOMLDecodeError as error:
-        raise WedgelessError(
-            f"The study file '{path}' is not valid TOML: {error}. "
-            'Names and values with units need quotes, as in "2mm".'
-        ) from None
+        return _study(values, overrides or {}, path)
     except WedgelessError as error:
         raise WedgelessError(f"In '{path}': {error}") from None
