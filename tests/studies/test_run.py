@@ -183,3 +183,9 @@ def test_a_dask_worker_may_die(study, tmp_path, simulations):
                 worker.wait()
     assert len(finished(out)) == 32
     assert levels(path, out) == pytest.approx(levels(path, tmp_path / "alone"), rel=1e-9)
+
+
+def test_a_wrong_scheduler_address_is_named(cli, study, tmp_path):
+    pytest.importorskip("distributed")
+    result = cli("run", study(), "-o", tmp_path / "out", "--scheduler", "nonsense://")
+    assert (result.status, "No Dask scheduler answers" in result.err) == (2, True)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from wedgeless.cli.checks import chosen_analysis
 from wedgeless.cli.layout_options import FrameOption, SiteOption, load_layout
 from wedgeless.cli.options import SeedOption, Typed, with_settings
 from wedgeless.cli.sky_options import SkiesOption, sky_from_flags
@@ -70,7 +71,7 @@ def compare(
     Without --sky, the two synthetic skies gleam-like and gsm-like are used.
     """
     observation, faults = from_typed(Observation, typed), from_typed(Faults, typed)
-    analysis = from_typed(Analysis, typed)
+    analysis = chosen_analysis(typed)
 
     from wedgeless.skies.load import DEFAULT_SKIES
     from wedgeless.studies import compare as comparing

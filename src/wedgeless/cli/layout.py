@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from wedgeless.cli.checks import separate_output
 from wedgeless.cli.layout_options import (
     BaselinesOption,
     FrameOption,
@@ -24,7 +25,6 @@ from wedgeless.cli.layout_options import (
     typed_target,
 )
 from wedgeless.cli.options import SeedOption
-from wedgeless.cli.visibility_options import separate_output
 from wedgeless.errors import WedgelessError
 from wedgeless.site import Site
 from wedgeless.units import fraction

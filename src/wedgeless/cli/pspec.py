@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
+from wedgeless.cli.checks import chosen_analysis, chosen_noise, separate_output
 from wedgeless.cli.options import Typed, with_settings
-from wedgeless.cli.visibility_options import chosen_noise, refuse_idle, separate_output
 from wedgeless.observing.noise import Noise
 from wedgeless.observing.reading import Reading
 from wedgeless.settings import from_typed
-from wedgeless.spectra.analysis import GRIDDED_KEYS, Analysis
+from wedgeless.spectra.analysis import Analysis
 
 
 def _shown(level_mk2: float) -> str:
@@ -37,11 +37,7 @@ def pspec(
 
     noise = chosen_noise(typed, expected_noise, "--expected-noise")
     # Report a mistyped setting before the file is read. Only it can say what 'lambda' means.
-    asked = from_typed(Analysis, {key: typed[key] for key in typed if "baseline" not in key})
-    if asked.estimator != "gridded":
-        refuse_idle(typed, GRIDDED_KEYS, "--estimator gridded")
-    if not asked.repair:
-        refuse_idle(typed, (key for key in typed if key.startswith("repair_")), "--repair")
+    chosen_analysis({key: typed[key] for key in typed if "baseline" not in key})
     output = separate_output(output, file)
     visibilities = read_visibilities(file, options=from_typed(Reading, typed))
     analysis = from_typed(Analysis, typed, reference_wavelength_m(visibilities.design))

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
+from wedgeless.cli.checks import chosen_noise, separate_output
 from wedgeless.cli.layout_options import FrameOption, LayoutArgument, SiteOption, load_layout
 from wedgeless.cli.options import SeedOption, Typed, with_settings
 from wedgeless.cli.sky_options import SkyOption, sky_from_flags
-from wedgeless.cli.visibility_options import chosen_noise, separate_output
 from wedgeless.errors import WedgelessError
 from wedgeless.layouts.faults import Faults
 from wedgeless.observing.noise import Noise, add_noise
@@ -44,8 +44,6 @@ def simulate(
     sky, *others = skies
     if others:
         raise WedgelessError("A simulation takes one --sky. Run one for each, or use `compare`.")
-    if "time" in typed and "zenith_ra" in typed:
-        raise WedgelessError("--time and --zenith-ra each set the pointing. Drop one of them.")
     if output is not None and output.suffix.lower() in (".uvfits", ".fits", ".ms", ".uv"):
         raise WedgelessError(
             f"The output is uvh5, so name it {output.stem}.uvh5. pyuvdata converts it to others."

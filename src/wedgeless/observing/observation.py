@@ -85,6 +85,8 @@ class Observation:
             raise WedgelessError(f"The zenith's RA, {self.zenith_ra_deg:g}, is not in degrees.")
         if self.time_jd is not None and not _JD_1962 < self.time_jd < _JD_2100:
             raise WedgelessError(f"{self.time_jd:.12g} is not a Julian date from 1962 to 2100.")
+        if self.time_jd is not None and self.zenith_ra_deg != Observation.zenith_ra_deg:
+            raise WedgelessError("--time and --zenith-ra each set the pointing. Drop one of them.")
         if self.diameter_m is not None:
             require_positive("The dish diameter", self.diameter_m)
         if self.redundancy_tolerance_m is not None:

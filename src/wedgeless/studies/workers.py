@@ -1,12 +1,14 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
+import asyncio
 import os
 import signal
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol
@@ -22,7 +24,7 @@ _THREAD_SETTINGS = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
 )
-_CONNECT_TIMEOUT_S = 15
+_CONNECT_TIMEOUT_S = 10
 _one_task_at_a_time = threading.Lock()
 
 
@@ -125,17 +127,30 @@ def _on_cluster(
         yield indices.pop(future), result
 
 
+def _connect(address: str) -> Any:
+    distributed = import_extra("distributed", "dask")
+
+    async def knock() -> None:
+        await (await distributed.comm.connect(address, timeout=_CONNECT_TIMEOUT_S)).close()
+
+    try:
+        # A Client that fails to connect lingers, and ends the program with a traceback.
+        with ThreadPoolExecutor(1) as outside_any_event_loop:
+            outside_any_event_loop.submit(asyncio.run, knock()).result()
+    except (OSError, ValueError) as error:
+        raise WedgelessError(
+            f"No Dask scheduler answers at '{address}': {in_brief(error)}"
+        ) from error
+    client = distributed.Client(address, set_as_default=False)
+    if not client.nthreads():
+        print("The Dask scheduler has no workers yet. Waiting for one.", file=sys.stderr)
+    return client
+
+
 @contextmanager
 def start_workers(jobs: int, scheduler: str | None = None) -> Iterator[Workers]:
     if scheduler is not None:
-        distributed = import_extra("distributed", "dask")
-        try:
-            client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise WedgelessError(
-                f"No Dask scheduler answers at '{scheduler}': {in_brief(error)}"
-            ) from error
-        with client:
+        with _connect(scheduler) as client:
             yield partial(_on_cluster, client)
     elif jobs == 1:
         yield _here

@@ -1,4 +1,4 @@
-"""Checks that `simulate` and `pspec` share."""
+"""Checks of flags that several commands share."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,6 +7,7 @@ from wedgeless.cli.options import Typed
 from wedgeless.errors import WedgelessError
 from wedgeless.observing.noise import Noise
 from wedgeless.settings import from_typed, settings_of
+from wedgeless.spectra.analysis import GRIDDED_KEYS, Analysis
 from wedgeless.storage import writable_file
 
 
@@ -24,6 +25,15 @@ def chosen_noise(typed: Typed, wanted: bool, switch: str) -> Noise | None:
         return from_typed(Noise, typed)
     refuse_idle(typed, (item.key for item in settings_of(Noise).values()), switch)
     return None
+
+
+def chosen_analysis(typed: Typed) -> Analysis:
+    analysis = from_typed(Analysis, typed)
+    if analysis.estimator != "gridded":
+        refuse_idle(typed, GRIDDED_KEYS, "--estimator gridded")
+    if not analysis.repair:
+        refuse_idle(typed, (key for key in typed if key.startswith("repair_")), "--repair")
+    return analysis
 
 
 def separate_output(output: Path, *inputs: Path | str) -> Path:

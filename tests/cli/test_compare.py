@@ -1,0 +1,73 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import wedgeless as wl
+
+SMALL = ("--sky", "gsm-like", "--sky-nside", 64, "--max-baseline", 110, "--cut", 0.04)
+
+
+def test_own_layouts_join_the_papers(cli, tmp_path):
+    mine = tmp_path / "_my $array$.txt"
+    wl.write_layout(wl.hexagonal_layout(91, diameter_m=14), mine)
+    flags = "--layout", mine, "--layout", mine, "--estimator", "delay"
+    result = cli("compare", *SMALL, *flags, "-o", tmp_path / "out")
+    assert (result.status, result.err) == (0, "")
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    rows = summary["results"]
+    names = ["Hexagonal", "Random", "RULES", "_my $array$", "_my $array$_2"]
+    assert [row["array"] for row in rows] == names
+    assert rows[3]["inputs"]["observation"]["diameter_m"] == 14
+    for row in rows:
+        spectrum = wl.read_spectrum(tmp_path / "out" / row["spectrum"])
+        assert (spectrum.estimator, spectrum.synthetic) == ("delay", True)
+        assert spectrum.wedge_level() == row["wedge_level_mk2"]
+        assert row["wedge_share_below_eor"] < 0.2
+    assert abs(rows[2]["suppression_orders"]) < 1
+    assert "gsm-like (synthetic)" in result.out
+    assert len(list((tmp_path / "out" / "figures").iterdir())) == 4
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--sky", "missing.csv"), "does not exist"),
+        (("--layout", "missing.csv"), "does not exist"),
+        (("--min-baseline", 300), "must be below the longest"),
+        (("--kernel", "gaussian"), "no effect without --estimator gridded"),
+        (("--no-paper-arrays",), "at least one array"),
+        (("--integrations", 10**7, "--sky", "gsm-like"), "GB of memory"),
+    ],
+)
+def test_mistakes(cli, tmp_path, flags, message):
+    result = cli("compare", *flags, "-o", tmp_path)
+    assert (result.status, len(result.err.splitlines())) == (2, 1)
+    assert message in result.err
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_output_that_cannot_be_written(cli, tmp_path):
+    (tmp_path / "file").touch()
+    result = cli("compare", *SMALL, "-o", tmp_path / "file" / "out")
+    assert (result.status, "Cannot write in the folder" in result.err) == (2, True)
+
+
+def test_ctrl_c_leaves_nothing(tmp_path):
+    command = [sys.executable, "-m", "wedgeless", "compare", "-o", tmp_path / "out"]
+    process = subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while process.poll() is None and not (tmp_path / "out").exists():
+        time.sleep(0.05)
+    time.sleep(0.2)
+    process.send_signal(signal.SIGINT)
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 130
+    assert not list((tmp_path / "out").iterdir())
