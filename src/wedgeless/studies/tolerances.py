@@ -79,6 +79,8 @@ class Tolerance:
             return None
         pair = self.outcomes[self._passing - 1 : self._passing + 1]
         below, above = (_excess(outcome, self.margin) for outcome in pair)
+        if math.isinf(above):
+            return None
         return self.passes * (self.fails / self.passes) ** (below / (below - above))
 
     @property
@@ -88,6 +90,8 @@ class Tolerance:
             return f"at least {passes}, the largest tried"
         if self.fails == 0:
             return "none: the wedge is too high even without it"
+        if self.largest is None and self.passes:
+            return f"at least {passes}; {fails} could not be measured"
         if self.largest is None:
             return f"less than {fails}, the smallest tried"
         if self.largest == 0:
