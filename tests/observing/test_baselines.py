@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import wedgeless as wl
 from wedgeless.observing.baselines import redundant_groups, select_baselines, vectors_m
 
 
@@ -40,3 +42,16 @@ def test_a_crowded_plane_does_not_chain_into_one_group():
     baselines[:, 1] = 30 + 0.08 * np.arange(100)
     group = redundant_groups(baselines, 0.1)[0]
     assert max(np.ptp(baselines[group == one, 1]) for one in group) <= 0.4
+
+
+@pytest.mark.filterwarnings("ignore:The starting layout is off")
+def test_a_grown_core_can_be_cut_to_its_commanded_baselines(tmp_path):
+    design = {"u_min": 6, "u_max": 16}
+    grown = wl.rules_layout(start=wl.hexagonal_layout(19), **design)
+    sky, observation = wl.load_sky("gsm-like", nside=32), wl.Observation(channels=2)
+    ideal = wl.simulate(wl.rules_layout(**design), sky, observation)
+    assert len(wl.simulate(grown, sky, observation).design_m) > len(ideal.design_m)
+    seen = wl.simulate(grown, sky, replace(observation, commanded_only=True))
+    wl.write_visibilities(seen, tmp_path / "grown.uvh5")
+    for one in (seen, wl.read_visibilities(tmp_path / "grown.uvh5")):
+        assert one.data_jy == pytest.approx(ideal.data_jy, abs=1e-8)

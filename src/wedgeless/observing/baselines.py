@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from wedgeless.arrays import Bools, Floats, Ints
 from wedgeless.errors import WedgelessError
+from wedgeless.layouts.commanded import Target
 from wedgeless.layouts.lattice import in_annulus
 from wedgeless.resources import require_memory
 
@@ -94,9 +95,16 @@ def redundant_groups(baselines_m: Floats, tolerance_m: float) -> tuple[Ints, Boo
 
 
 def select_baselines(
-    positions_m: Floats, working: Bools, range_m: tuple[float, float], tolerance_m: float
+    positions_m: Floats,
+    working: Bools,
+    range_m: tuple[float, float],
+    tolerance_m: float,
+    only: Target | None = None,
 ) -> Baselines:
-    """Every pair of working antennas whose length is in range, in redundant groups."""
+    """Every pair of working antennas whose length is in range, in redundant groups.
+
+    With `only`, just the pairs that fulfil one of its commanded baselines.
+    """
     rows = np.flatnonzero(working)
     tree = KDTree(positions_m[rows])
     reach_m = range_m[1] * (1 + 1e-9)
@@ -106,6 +114,10 @@ def select_baselines(
     )
     pairs = rows[tree.query_pairs(reach_m, output_type="ndarray")]
     pairs = pairs[in_annulus(np.linalg.norm(vectors_m(positions_m, pairs), axis=1), *range_m)]
+    if only is not None:
+        commanded_m = only.commanded_m()
+        tree = KDTree(np.vstack([commanded_m, -commanded_m]))
+        pairs = pairs[tree.query(vectors_m(positions_m, pairs)[:, :2])[0] <= only.tolerance_m]
     if len(pairs) == 0:
         raise WedgelessError(
             f"No baseline between the {len(rows)} working antennas is {range_m[0]:g} to "

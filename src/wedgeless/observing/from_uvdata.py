@@ -26,7 +26,11 @@ from wedgeless.observing.file_values import (
     half_stokes_i,
     live_products,
 )
-from wedgeless.observing.observation import default_redundancy_tolerance_m, design_range_m
+from wedgeless.observing.observation import (
+    commanded_set,
+    default_redundancy_tolerance_m,
+    design_range_m,
+)
 from wedgeless.observing.reading import Reading
 from wedgeless.observing.record import Record, find_record
 from wedgeless.observing.visibilities import Visibilities, compact
@@ -61,6 +65,7 @@ def _simulated_groups(record: Record) -> Baselines:
         ~np.isin(design.numbers, record.offline_antennas),
         (simulated["shortest_m"], simulated["longest_m"]),
         simulated["redundancy_tolerance_m"],
+        commanded_set(design, simulated["commanded_only"]),
     )
 
 

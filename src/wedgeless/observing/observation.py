@@ -6,6 +6,7 @@ import numpy as np
 
 from wedgeless.arrays import Floats
 from wedgeless.errors import WedgelessError, require_positive
+from wedgeless.layouts.commanded import Target
 from wedgeless.layouts.layout import PAPER_DIAMETER_M, Layout
 from wedgeless.settings import PAPER_WAVELENGTH_M, require_choice, require_count, setting
 from wedgeless.site import HERA_SITE, Site
@@ -53,6 +54,9 @@ class Observation:
         "max_baseline",
         "length",
         "Keep baselines up to this. [default: the design's, or 200m]",
+    )
+    commanded_only: bool = setting(
+        False, "commanded_only", "switch", "Leave out a designed array's uncommanded baselines."
     )
     redundant: str = setting(
         "one", "redundant", "name", "Of each redundant group keep: one, average or all."
@@ -145,6 +149,11 @@ def design_range_m(layout: Layout) -> tuple[float, float]:
     if u_min is None or u_max is None:
         return PAPER_RANGE_M
     return u_min * reference_wavelength_m(layout), u_max * reference_wavelength_m(layout)
+
+
+def commanded_set(layout: Layout, wanted: bool) -> Target | None:
+    """What `commanded_only` keeps. It leaves alone an array that was commanded nothing."""
+    return Target.of(layout) if wanted and "commanded" in layout.design else None
 
 
 def default_redundancy_tolerance_m(top_freq_hz: float) -> float:

@@ -12,7 +12,11 @@ from wedgeless.observing.baselines import select_baselines, vectors_m
 from wedgeless.observing.beams import load_beam
 from wedgeless.observing.directions import snapshot_times_jd
 from wedgeless.observing.engines import Job, sum_sky
-from wedgeless.observing.observation import Observation, default_redundancy_tolerance_m
+from wedgeless.observing.observation import (
+    Observation,
+    commanded_set,
+    default_redundancy_tolerance_m,
+)
 from wedgeless.observing.visibilities import Visibilities
 from wedgeless.resources import require_memory, thread_count
 from wedgeless.skies.sky import Sky
@@ -43,7 +47,8 @@ def plan(
     tolerance_m = observation.redundancy_tolerance_m or default_redundancy_tolerance_m(
         observation.top_freq_hz
     )
-    baselines = select_baselines(layout.positions_m, array.working, range_m, tolerance_m)
+    only = commanded_set(layout, observation.commanded_only)
+    baselines = select_baselines(layout.positions_m, array.working, range_m, tolerance_m, only)
     mode = observation.redundant
     rows = np.arange(len(baselines.pairs)) if mode == "all" else baselines.first
     shape = (observation.integrations, observation.channels, len(rows))

@@ -56,7 +56,7 @@ def warn_of_start(problem: Problem) -> None:
     if problem.baseline_slack_m() <= problem.tolerance_m < problem.lattice_slack_m():
         warn(
             "The starting layout is off the commanded lattice, so the array also has baselines "
-            "between the commanded ones. They bring the wedge back unless they are left out."
+            "between the commanded ones. They bring the wedge back; simulate with --commanded-only."
         )
     if barred := np.count_nonzero(~problem.ground.allows(problem.start_m)):
         warn(
