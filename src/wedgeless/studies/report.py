@@ -57,14 +57,13 @@ def tolerances_table(summary: Mapping[str, Any]) -> TextTable:
 
 
 def messages(summary: Mapping[str, Any], kind: str) -> list[str]:
-    """The "errors", or each case's first of the "warnings" that differ only in their numbers."""
-    distinct: dict[str, str] = {}
+    """The "errors" or "warnings". Of a case's that differ only in their numbers, the first."""
+    distinct: dict[tuple[str, str], tuple[str, dict[str, None]]] = {}
     for case in summary["cases"]:
         for text in case[kind]:
-            name = f"{case['case']} on {case['sky']}"
             words = "".join(letter for letter in text if letter.isalpha())
-            distinct.setdefault(name + words, f"{name}: {text}")
-    return list(distinct.values())
+            distinct.setdefault((case["case"], words), (text, {}))[1][case["sky"]] = None
+    return [f"{key[0]} on {' and '.join(skies)}: {text}" for key, (text, skies) in distinct.items()]
 
 
 def report_html(summary: Mapping[str, Any], figures: Mapping[str, Path]) -> str:
