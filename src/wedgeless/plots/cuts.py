@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wedgeless.arrays import Floats
 from wedgeless.plots.spectra import DELTA2_LABEL, K_PAR_LABEL
 from wedgeless.plots.style import COLOURS, literal, panel_grid
 from wedgeless.spectra.forecast import signal_power
 from wedgeless.spectra.spectrum import SPREAD_PERCENTILES, Spectrum
 
-_DASHES = ("-", "--", "-.", ":")
+_DASHES = ("-", "--", ":", "-.")
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,18 @@ class Curve:
 
 
 def _draw_panel(axes: Axes, curves: Sequence[Curve]) -> None:
+    drawn: list[Floats] = []
     for index, curve in enumerate(curves):
         k_par, cuts = curve.spectra[0].k_par, np.array([one.cut() for one in curve.spectra])
         cuts = np.where(cuts > 0, cuts, np.nan)
         order = index if curve.colour is None else curve.colour
         colour = COLOURS[order % len(COLOURS)]
-        dashes = _DASHES[(order // len(COLOURS) + curve.dashed) % len(_DASHES)]
-        axes.plot(k_par, np.median(cuts, axis=0), dashes, color=colour, label=literal(curve.label))
+        median = np.median(cuts, axis=0)
+        # A curve that would hide earlier ones is broken, so that they show through.
+        hidden = sum(len(o) == len(median) and np.allclose(o, median, 0.05, 0) for o in drawn)
+        dashes = _DASHES[(order // len(COLOURS) + (curve.dashed or hidden)) % len(_DASHES)]
+        drawn.append(median)
+        axes.plot(k_par, median, dashes, color=colour, label=literal(curve.label))
         if len(cuts) > 1:
             spread = np.percentile(cuts, SPREAD_PERCENTILES, axis=0)
             axes.fill_between(k_par, *spread, color=colour, alpha=0.25, lw=0)

@@ -36,6 +36,12 @@ def _colour_scale(spectra: Sequence[Spectrum]) -> LogNorm:
     return LogNorm(10 ** np.floor(low), 10 ** np.floor(high + 1))
 
 
+def _last_measured(spectrum: Spectrum) -> float:
+    """The k_perp at which the measured bins end."""
+    edges = spectrum.k_perp_edges
+    return float(edges[1:][np.isfinite(spectrum.power[:, 0])].max(initial=edges[1]))
+
+
 def _scaled_by(factor: float) -> tuple[Any, Any]:
     return (lambda value: value * factor), (lambda value: value / factor)
 
@@ -64,11 +70,13 @@ def spectra_figure(
     titles = titles or [spectrum.array_label for spectrum in rows[0]]
     width_in = max(COLUMN_IN, min(PAGE_IN, 1.6 + 1.9 * len(titles)), 1.6 + 1.3 * len(titles))
     scale = _colour_scale([spectrum for row in rows for spectrum in row])
+    widest = 1.05 * max(_last_measured(spectrum) for row in rows for spectrum in row)
     with styled_figure(width_in, 1.1 + 1.85 * len(rows)) as figure:
         grid = figure.subplots(len(rows), len(titles), squeeze=False, sharex="col", sharey=True)
         for (row, column), axes in np.ndenumerate(grid):
             spectrum = rows[row][column]
             mesh, geometry = _draw(axes, spectrum, scale), spectrum.geometry
+            axes.set_xlim(right=min(widest, spectrum.k_perp_edges[-1]))
             if row == 0:
                 top = axes.secondary_xaxis("top", _scaled_by(1 / geometry.k_perp_per_m))
                 top.set_xlabel("Baseline [m]")
@@ -91,7 +99,7 @@ def spectra_figure(
 def wedge_diagram(spectrum: Spectrum) -> Figure:
     """One spectrum with its regions named."""
     edges, top = spectrum.k_perp_edges, spectrum.k_par[-1]
-    last = edges[1:][np.isfinite(spectrum.power[:, 0])].max()
+    last = _last_measured(spectrum)
     slope, brick = spectrum.geometry.horizon_slope, spectrum.main_lobe_k_par / 2
     margin = spectrum.geometry.k_par_per_s * spectrum.buffer_s
     with styled_figure(1.3 * COLUMN_IN, 3.6) as figure:
