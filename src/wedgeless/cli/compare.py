@@ -23,12 +23,22 @@ from wedgeless.studies.report import TextTable, shown
 
 def _print_results(rows: list[dict[str, Any]]) -> None:
     table = TextTable(
-        ["Sky", "Array", "Antennas", "Baselines", "Wedge level", "Suppression", "Below EoR"],
+        [
+            "Sky",
+            "Array",
+            "Antennas",
+            "Dish",
+            "Baselines",
+            "Wedge level",
+            "Suppression",
+            "Below EoR",
+        ],
         [
             [
                 row["sky"],
                 row["array"],
                 f"{row['antennas']:,}",
+                f"{row['diameter_m']:g} m",
                 f"{row['baselines']:,}",
                 shown(row["log10_wedge_level"], ".1f"),
                 shown(row["suppression_orders"], ".1f"),

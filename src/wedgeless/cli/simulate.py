@@ -78,5 +78,6 @@ def simulate(
         times, channels, baselines = visibilities.data_jy.shape
         print(
             f"Wrote {output}: {array.label} on {visibilities.sky_label}, {baselines:,} baselines, "
-            f"{channels} channel{'s' * (channels > 1)}, {times} time{'s' * (times > 1)}."
+            f"{channels} channel{'s' * (channels > 1)}, {times} time{'s' * (times > 1)}, "
+            f"{visibilities.design.diameter_m:g} m dishes."
         )

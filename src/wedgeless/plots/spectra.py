@@ -1,5 +1,6 @@
 """Cylindrical power spectra, side by side on one colour scale."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from wedgeless.spectra.spectrum import Spectrum
 K_PERP_LABEL = r"$k_\perp$ [$h\,\mathrm{Mpc}^{-1}$]"
 K_PAR_LABEL = r"$k_\parallel$ [$h\,\mathrm{Mpc}^{-1}$]"
 DELTA2_LABEL = r"$\Delta^2$ [mK$^2$]"
+_TITLE_LETTERS = 18
 _CUT_COLOUR = COLOURS[4]
 
 
@@ -80,7 +82,8 @@ def spectra_figure(
             if row == 0:
                 top = axes.secondary_xaxis("top", _scaled_by(1 / geometry.k_perp_per_m))
                 top.set_xlabel("Baseline [m]")
-                axes.set_title(literal(titles[column]), fontweight="bold")
+                title = textwrap.fill(titles[column], _TITLE_LETTERS)
+                axes.set_title(literal(title), fontweight="bold")
             if row == len(rows) - 1:
                 axes.set_xlabel(K_PERP_LABEL)
             if column == 0:

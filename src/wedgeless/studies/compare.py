@@ -62,6 +62,7 @@ class Comparison:
                 "synthetic": spectrum.synthetic,
                 "array": layout.label,
                 "antennas": len(layout),
+                "diameter_m": spectrum.provenance["observation"]["diameter_m"],
                 "baselines": spectrum.provenance["baselines"],
                 "cut_k_perp": float(spectrum.k_perp[spectrum.cut_row()]),
                 "wedge_level_mk2": (level := spectrum.wedge_level()),

@@ -46,8 +46,7 @@ def spectra_of(result: StudyResult) -> Figure | None:
     bins = {(o.spectra[0].geometry, o.spectra[0].k_par[-1]) for row in rows for o in row}
     if len(labels) != 1 or len(bins) != 1 or len(rows[0]) > _MOST_SPECTRA_COLUMNS:
         return None
-    titles = [label.replace(", ", ",\n") for label in labels.pop()]
-    return spectra_figure([[outcome.spectra[0] for outcome in row] for row in rows], titles)
+    return spectra_figure([[outcome.spectra[0] for outcome in row] for row in rows], labels.pop())
 
 
 def _levels_of(result: StudyResult) -> Figure | None:
