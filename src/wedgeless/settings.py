@@ -106,8 +106,7 @@ def parse_value(item: Setting, value: Any, wavelength_m: float = PAPER_WAVELENGT
         if item.kind == "length":
             return units.length_m(value, wavelength_m=wavelength_m)
         if item.kind == "wavelengths":
-            length_m = units.length_m(value, wavelength_m=wavelength_m, bare="lambda")
-            return round(length_m / wavelength_m, 10)
+            return units.wavelengths(value, wavelength_m)
         return _PARSERS[item.kind](value)
     except WedgelessError as error:
         raise WedgelessError(f"{item.key}: {error}") from None

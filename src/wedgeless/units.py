@@ -36,6 +36,11 @@ def length_m(value: str | float, *, wavelength_m: float | None = None, bare: str
     return _parse(value, "length", bare, **in_wavelengths)
 
 
+def wavelengths(value: str | float, wavelength_m: float) -> float:
+    """Parse a length into wavelengths. A plain number comes back as it was typed."""
+    return round(length_m(value, wavelength_m=wavelength_m, bare="lambda") / wavelength_m, 13)
+
+
 def frequency_hz(value: str | float) -> float:
     """Parse a frequency; a plain number is in MHz."""
     return _parse(value, "frequency", "mhz")

@@ -8,7 +8,7 @@ import typer
 from wedgeless.errors import WedgelessError, require_positive
 from wedgeless.settings import PAPER_WAVELENGTH_M
 from wedgeless.site import Site
-from wedgeless.units import length_m
+from wedgeless.units import length_m, wavelengths
 
 if TYPE_CHECKING:
     from wedgeless.layouts.commanded import Target
@@ -61,10 +61,8 @@ def load_layout(path: Path | str, site: str | None, frame: str | None) -> "Layou
     return read_layout(path, site=None if site is None else Site.parse(site), frame=frame)
 
 
-def typed_length_m(
-    text: str | None, wavelength_m: float = PAPER_WAVELENGTH_M, *, bare: str = "m"
-) -> float | None:
-    return None if text is None else length_m(text, wavelength_m=wavelength_m, bare=bare)
+def typed_length_m(text: str | None, wavelength_m: float = PAPER_WAVELENGTH_M) -> float | None:
+    return None if text is None else length_m(text, wavelength_m=wavelength_m)
 
 
 def typed_target(
@@ -86,14 +84,12 @@ def typed_target(
         raise WedgelessError("--u-min and --u-max have no effect on --baselines. Drop them.")
     wavelength_m = Target.of(layout).wavelength_m if wavelength is None else length_m(wavelength)
     require_positive("The wavelength", wavelength_m)
-    shortest_m, longest_m = (typed_length_m(u, wavelength_m, bare="lambda") for u in (u_min, u_max))
     return Target.of(
         layout,
         wavelength_m=wavelength_m,
         rho=rho,
-        # Rounded, so that a bare number comes back as it was typed.
-        u_min=shortest_m and round(shortest_m / wavelength_m, 13),
-        u_max=longest_m and round(longest_m / wavelength_m, 13),
+        u_min=None if u_min is None else wavelengths(u_min, wavelength_m),
+        u_max=None if u_max is None else wavelengths(u_max, wavelength_m),
         lattice=lattice and lattice.lower(),
         redundancy=redundancy,
         tolerance_m=typed_length_m(tolerance, wavelength_m),

@@ -90,15 +90,7 @@ def rules_layout(
         The number of arrays that 'best' builds, and a function that gets each better one as it
         is found, so that an interrupted search loses nothing.
     """
-    require_choice("strategy", strategy, STRATEGIES)
-    require_choice("order", order, ORDERS)
-    require_choice("tie rule", ties, TIES)
-    require_count("The seed", seed, 0)
-    require_count("The effort", effort, 1)
-    if max_antennas is not None:
-        require_count("The cap on antennas", max_antennas, 2)
-    if not 0 < completeness <= 1:
-        raise WedgelessError(f"Completeness must be above 0 and at most 1, not {completeness:g}.")
+    require_search_settings(strategy, order, ties, seed, effort, max_antennas, completeness)
     if diameter_m is None:
         diameter_m = (start and start.diameter_m) or PAPER_DIAMETER_M
     target = Target(wavelength_m, rho, u_min, u_max, lattice, redundancy, tolerance_m, baselines_m)
@@ -144,6 +136,26 @@ def rules_layout(
     if search.unfulfilled > method.holes_allowed:
         _warn_of_holes(search, max_antennas)
     return _layout(search, start, design)
+
+
+def require_search_settings(
+    strategy: str,
+    order: str,
+    ties: str,
+    seed: int,
+    effort: int,
+    max_antennas: int | None,
+    completeness: float,
+) -> None:
+    require_choice("strategy", strategy, STRATEGIES)
+    require_choice("order", order, ORDERS)
+    require_choice("tie rule", ties, TIES)
+    require_count("The seed", seed, 0)
+    require_count("The effort", effort, 1)
+    if max_antennas is not None:
+        require_count("The cap on antennas", max_antennas, 2)
+    if not 0 < completeness <= 1:
+        raise WedgelessError(f"Completeness must be above 0 and at most 1, not {completeness:g}.")
 
 
 def _problem(

@@ -1,26 +1,25 @@
 """The array of one case: a kind with its parameters, or a file."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from wedgeless.errors import WedgelessError, require_positive
-from wedgeless.layouts.commanded import commanded_baselines
+from wedgeless.layouts.commanded import ANNULUS, Target
 from wedgeless.layouts.files import read_layout
 from wedgeless.layouts.hexagonal import hexagonal_layout
 from wedgeless.layouts.layout import PAPER_DIAMETER_M, Layout
-from wedgeless.layouts.rules import DEFAULT_EFFORT, ORDERS, STRATEGIES, TIES
+from wedgeless.layouts.rules import DEFAULT_EFFORT, require_search_settings
 from wedgeless.layouts.scattered import random_layout
 from wedgeless.settings import (
     PAPER_WAVELENGTH_M,
     nearest_hint,
-    require_choice,
     require_count,
     setting,
 )
 from wedgeless.site import Site
 
-_ANNULUS = ("wavelength_m", "rho", "u_min", "u_max", "lattice")
 KINDS = {"rules": "RULES", "hexagonal": "Hexagonal", "hex": "Hexagonal", "random": "Random"}
 
 
@@ -46,26 +45,34 @@ class RulesDesign:
 
     def __post_init__(self) -> None:
         require_positive("The dish diameter", self.diameter_m)
-        require_count("The redundancy", self.redundancy, 1)
-        require_count("The effort", self.effort, 1)
-        require_count("The layout's seed", self.seed, 0)
-        if self.max_antennas is not None:
-            require_count("The cap on antennas", self.max_antennas, 2)
-        for name, choices in (("strategy", STRATEGIES), ("order", ORDERS), ("ties", TIES)):
-            require_choice(f"value of {name}", getattr(self, name), choices)
-        if not 0 < self.completeness <= 1:
-            raise WedgelessError(f"completeness must be 0 to 100%, not {self.completeness:g}.")
+        require_search_settings(
+            self.strategy,
+            self.order,
+            self.ties,
+            self.seed,
+            self.effort,
+            self.max_antennas,
+            self.completeness,
+        )
         if self.range_m[0] < self.diameter_m * (1 - 1e-9):
             raise WedgelessError(
                 f"u_min ({self.range_m[0]:g} m) is below the dish size ({self.diameter_m:g} m)."
             )
 
     @property
-    def range_m(self) -> tuple[float, float]:
-        return self.u_min * self.wavelength_m, self.u_max * self.wavelength_m
+    def target(self) -> Target:
+        return Target(
+            **{key: getattr(self, key) for key in ("wavelength_m", "redundancy", *ANNULUS)}
+        )
 
-    def count_commanded(self) -> int:
-        return len(commanded_baselines(**{key: getattr(self, key) for key in _ANNULUS}))
+    @property
+    def range_m(self) -> tuple[float, float]:
+        return self.target.range_m
+
+
+@lru_cache(maxsize=64)
+def count_commanded(design: RulesDesign) -> int:
+    return len(design.target.commanded_m())
 
 
 @dataclass(frozen=True, kw_only=True)

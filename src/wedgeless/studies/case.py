@@ -18,7 +18,7 @@ from wedgeless.skies.load import recipe_names
 from wedgeless.skies.options import SkyOptions
 from wedgeless.spectra.analysis import GRIDDED_KEYS, Analysis
 from wedgeless.spectra.survey import Survey
-from wedgeless.studies.arrays import ArrayChoice, RulesDesign, describe_layout
+from wedgeless.studies.arrays import ArrayChoice, RulesDesign, count_commanded, describe_layout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,7 +162,7 @@ def make_case(typed: Mapping[str, Any], folder: Path) -> Case:
             SETTINGS["wavelength"], typed.get("wavelength", design.wavelength_m)
         )
         design = from_typed(RulesDesign, typed, wavelength_m)
-        design.count_commanded()
+        count_commanded(design)
     # A forecast counts every baseline's sensitivity.
     implied = {"redundant": "average"} if scene.forecast else {}
     observation = from_typed(Observation, implied | typed, wavelength_m)

@@ -1,6 +1,5 @@
 """Several arrays on the same skies."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,10 +29,11 @@ from wedgeless.skies.sky import Sky
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.estimate import power_spectrum
 from wedgeless.spectra.files import write_spectrum
-from wedgeless.spectra.forecast import signal_level, wedge_share_below_eor
+from wedgeless.spectra.forecast import wedge_share_below_eor
 from wedgeless.spectra.repair import UnrepairableError
 from wedgeless.spectra.spectrum import Spectrum, suppression
 from wedgeless.storage import PathLike, file_stem, stamp, writable_folder, write_json
+from wedgeless.studies.levels import wedge_numbers
 
 FORMAT_VERSION = 1
 
@@ -63,12 +63,8 @@ class Comparison:
                 "array": layout.label,
                 "antennas": len(layout),
                 "diameter_m": spectrum.provenance["observation"]["diameter_m"],
-                "baselines": spectrum.provenance["baselines"],
-                "cut_k_perp": float(spectrum.k_perp[spectrum.cut_row()]),
-                "wedge_level_mk2": (level := spectrum.wedge_level()),
-                "log10_wedge_level": math.log10(level) if level > 0 else math.nan,
+                **wedge_numbers(spectrum),
                 "suppression_orders": suppression(spectrum, row[0]),
-                "eor_level_mk2": signal_level(spectrum),
                 "wedge_share_below_eor": wedge_share_below_eor(spectrum),
             }
             for row in self.spectra

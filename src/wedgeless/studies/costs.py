@@ -1,12 +1,14 @@
 """Rough time and memory of a task, for dry runs and for choosing how many run at once."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from wedgeless.layouts.faults import Faults
 from wedgeless.observing.baselines import select_baselines
 from wedgeless.observing.observation import default_redundancy_tolerance_m
+from wedgeless.studies.arrays import count_commanded
 from wedgeless.studies.case import Case
 
 # Seconds on one core for each channel and snapshot, fitted to runs of the paper's size.
@@ -29,6 +31,7 @@ class Cost:
     memory_bytes: float
 
 
+@lru_cache(maxsize=8)  # A case's realisations come one after another.
 def _pairs_and_groups(case: Case) -> tuple[float, float]:
     if (layout := case.file_layout) is not None:
         tolerance_m = default_redundancy_tolerance_m(case.observation.top_freq_hz)
@@ -36,7 +39,7 @@ def _pairs_and_groups(case: Case) -> tuple[float, float]:
         range_m = case.observation.range_m(layout)
         found = select_baselines(layout.positions_m, everyone, range_m, tolerance_m)
         return len(found.pairs), len(found.first)
-    commanded = case.design.count_commanded()
+    commanded = count_commanded(case.design)
     pairs = _PAIRS_PER_COMMANDED * commanded * case.design.redundancy**0.7
     on_dishes = np.pi / 2 * (case.design.range_m[1] / case.design.diameter_m) ** 2
     return pairs, {"Random": pairs, "Hexagonal": on_dishes}.get(case.array.kind or "", commanded)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from wedgeless.errors import collected_warnings
-from wedgeless.spectra.forecast import detection_significance, signal_level, wedge_share_below_eor
+from wedgeless.spectra.forecast import detection_significance, wedge_share_below_eor
 from wedgeless.spectra.spectrum import SPREAD_PERCENTILES, Spectrum
+from wedgeless.studies.levels import wedge_numbers
 from wedgeless.studies.measure import Failure
 from wedgeless.studies.study import Entry
 
@@ -38,16 +39,9 @@ class Draw:
 
 
 def _measures(spectrum: Spectrum) -> dict[str, Any]:
-    record, level = spectrum.provenance, spectrum.wedge_level()
+    record = spectrum.provenance
     with collected_warnings() as messages:
-        values = {
-            "antennas": record["case"]["antennas"],
-            "baselines": record["baselines"],
-            "cut_k_perp": float(spectrum.k_perp[spectrum.cut_row()]),
-            "wedge_level_mk2": level,
-            "log10_wedge_level": math.log10(level) if level > 0 else math.nan,
-            "eor_level_mk2": signal_level(spectrum),
-        }
+        values = {"antennas": record["case"]["antennas"], **wedge_numbers(spectrum)}
         if "noise" not in record:
             values["wedge_share_below_eor"] = wedge_share_below_eor(spectrum)
         if repair := record.get("repair"):
