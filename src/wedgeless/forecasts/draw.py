@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from wedgeless.corrections.repair import UnrepairableError
-from wedgeless.forecasts.net import Draw, judge
+from wedgeless.forecasts.net import CROSSED, Draw, judge
 from wedgeless.forecasts.request import Request
-from wedgeless.forecasts.scan import Scan
+from wedgeless.forecasts.scan import Scan, Seen
 from wedgeless.forecasts.survey import map_depth
 from wedgeless.forecasts.trials import Conditions, Started, Trial, start
 from wedgeless.spectra.analysis import Analysis, UnsuitedError
@@ -44,7 +44,7 @@ class _Entrants:
     measured: dict[str, list[np.ndarray]] = field(default_factory=dict)
     unsuited: dict[str, WedgelessError] = field(default_factory=dict)
 
-    def enter(self, name: str, analysis: Analysis, first_field: list[Visibilities]) -> None:
+    def enter(self, name: str, analysis: Analysis, first_field: list[Seen]) -> None:
         for other, each in self.started.items():
             if variant := each.variant(analysis):
                 self.started[name], self.measured[name] = variant, self.measured[other]
@@ -56,7 +56,7 @@ class _Entrants:
         else:
             self.measured[name] = [*map(self.started[name].measure, first_field)]
 
-    def measure(self, seen: Visibilities) -> None:
+    def measure(self, seen: Seen) -> None:
         """Variants share one list of measurements, which is added to once."""
         for name in {id(each): name for name, each in self.measured.items()}.values():
             self.measured[name].append(self.started[name].measure(seen))
@@ -69,7 +69,9 @@ class _Entrants:
 
 
 def _as_draw(trials: dict[str, Trial], seed: int | None) -> Draw:
-    return Draw(seed, {name: trial.bins() for name, trial in trials.items()})
+    each = {name: trial.bins() for name, trial in trials.items()}
+    plain = {name: replace(bins, removed=np.zeros(())) for name, bins in each.items()}
+    return Draw(seed, plain | {name + CROSSED: b for name, b in each.items() if b.removed.ndim})
 
 
 def _cannot_win(analysis: Analysis, channels: int, filtered: Draw) -> bool:
@@ -87,11 +89,9 @@ def _cannot_win(analysis: Analysis, channels: int, filtered: Draw) -> bool:
     return bool(most < judge([filtered]).significance)
 
 
-def _enter_all(
-    entrants: _Entrants, first_field: list[Visibilities], request: Request
-) -> dict[str, str]:
+def _enter_all(entrants: _Entrants, first_field: list[Seen], request: Request) -> dict[str, str]:
     """Returns why each estimator that was not entered is passed over."""
-    first, chosen = first_field[0], request.analysis
+    first, chosen = first_field[0].data, request.analysis
     analyses, passed_over = candidates(first, chosen, request.estimators, request.range_m)
     free = not request.estimators and chosen.filter == "auto" and chosen.smooth_modes is None
     prunes, filtered = free and first.data_jy.size > _MANY_VALUES, None
@@ -124,7 +124,7 @@ def try_draw(
     first_field = list(islice(observed, skies))
     if on_field:
         for seen in first_field:
-            on_field(seen)
+            on_field(seen.data)
     # Calibration can absorb some of the signal, but a gain is only scatter.
     kept = min(scan.report.get("signal_kept", 1), 1)
     conditions = Conditions(
@@ -132,7 +132,7 @@ def try_draw(
     )
     entrants = _Entrants(conditions, skies)
     passed_over = _enter_all(entrants, first_field, request)
-    depth = map_depth(first_field[0], request.survey, request.receivers)
+    depth = map_depth(first_field[0].data, request.survey, request.receivers)
     del first_field
     advance(1)
     for seen in observed:

@@ -62,10 +62,14 @@ class _Plan:
     @classmethod
     def of(cls, analysis: Analysis, each: Sequence[Bins]) -> "_Plan":
         """A drift gives one spectrum, so the bias is the mean over the fields and the draws."""
-        each = [bins.with_counts(each[0].counts) for bins in each]
-        first = each[0].with_counts(max((bins.counts for bins in each), key=min))
-        bias = np.mean([bins.with_counts(first.counts).bias.mean(axis=0) for bins in each], axis=0)
-        bins = replace(first, bias=bias[None], modes=first.modes * len(first.bias))
+        counts = max((bins.counts for bins in each), key=min)
+        fields = [
+            replace(bins, bias=bins.bias[[at]], removed=(bins.bias - bins.left)[[at]])
+            for bins in (one.with_counts(counts) for one in each)
+            for at in range(len(bins.bias))
+        ]
+        bins = fields[0].expecting(fields)
+        bins = replace(bins, modes=bins.modes * len(each[0].bias))
         weights, whole = chosen_weights({"": bins})[""][0], bins.signal * bins.precision[0]
         fade = np.divide(weights, whole, out=np.zeros(whole.shape), where=whole > 0)
         return cls(analysis, bins.counts[fade.sum(axis=2).argmax(axis=0)], fade.sum(axis=0))

@@ -13,7 +13,8 @@ bias grows, and no margin is needed.
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from wedgeless.support.arrays import Floats, Ints
 from wedgeless.support.errors import WedgelessError, in_brief, require_positive
 from wedgeless.support.storage import PathLike, atomic_path
 
+CROSSED = ", different pairs"
 _LOWEST_PRICE = 1e-20
 _BISECTIONS = 32
 
@@ -45,6 +47,9 @@ class Bins:
         bins. Zero where nothing is measured.
     bias
         Shape (field, count, k_perp, k_par): the power of all the skies together.
+    removed
+        The same shape, or zero: what crossing only different pairs takes from the bias. That part
+        still scatters.
     """
 
     counts: Ints
@@ -53,10 +58,30 @@ class Bins:
     noise: Floats
     modes: Floats
     bias: Floats
+    removed: Floats = field(default_factory=lambda: np.zeros(()))
+
+    @cached_property
+    def left(self) -> Floats:
+        """B. It is negative where too much is removed."""
+        return self.bias - self.removed
+
+    def expecting(self, others: Sequence["Bins"]) -> "Bins":
+        """An observer knows their own signal and noise, but has the bias only from simulations.
+
+        Those are not trusted to balance a negative bias against a positive one.
+        """
+        known = np.sum([other.modes > 0 for other in others], axis=0)
+        bias, left = (
+            np.sum([getattr(other, name) * (other.modes > 0) for other in others], axis=0)
+            / np.maximum(known, 1)
+            for name in ("bias", "left")
+        )
+        return replace(self, bias=bias, removed=bias - np.abs(left), modes=self.modes * (known > 0))
 
     def with_counts(self, counts: Ints) -> "Bins":
         kept = np.isin(self.counts, counts)
         sliced = {name: getattr(self, name)[kept] for name in ("signal", "noise", "modes")}
+        sliced["removed"] = self.removed[:, kept] if self.removed.ndim else self.removed
         return replace(self, counts=self.counts[kept], bias=self.bias[:, kept], **sliced)
 
     @property
@@ -165,7 +190,7 @@ class Net(Claim):
 
 def _weights_at(price: float, group: Sequence[Bins], precisions: Sequence[Floats]) -> list[Floats]:
     """Each estimator takes one count in each ring and field, and each bin one estimator."""
-    margins = [np.maximum(bins.signal - price * bins.bias, 0) for bins in group]
+    margins = [np.maximum(bins.signal - price * bins.left, 0) for bins in group]
     gains = [margin**2 * precision for margin, precision in zip(margins, precisions, strict=True)]
     taken, counts = np.zeros((len(group), *gains[0][:, 0].shape)), {}
     # An estimator's best count depends on which bins the others serve better.
@@ -190,7 +215,7 @@ def _claim(weights: dict[str, Floats], draw: Draw) -> Claim:
         bins, used = draw.bins[name], own > 0
         parts[name] = (own * bins.signal).sum(axis=(1, 2, 3))
         variance += np.sum(own[used] ** 2 / bins.precision[used])
-        bias += np.vdot(own, bins.bias)
+        bias += np.vdot(own, bins.left)
     by_field = np.sum(list(parts.values()), axis=0)
     if not (total := by_field.sum()) > 0:
         return Claim(draw.seed, 0.0, 0.0, {}, by_field.tolist())
@@ -213,7 +238,7 @@ def _best_weights(expected: dict[str, Bins]) -> list[dict[str, Floats]]:
     for _ in range(_BISECTIONS):
         price = math.sqrt(low * high)
         weights = zip(_weights_at(price, group, precisions), group, strict=True)
-        too_low = sum(np.vdot(w, bins.bias) for w, bins in weights) > price
+        too_low = sum(np.vdot(w, bins.left) for w, bins in weights) > price
         low, high = (price, high) if too_low else (low, price)
     return [
         dict(zip(expected, _weights_at(price, group, precisions), strict=True))
@@ -231,13 +256,6 @@ def chosen_weights(expected: dict[str, Bins]) -> dict[str, Floats]:
     return max(tried, key=lambda weights: _claim(weights, Draw(None, expected)).significance)
 
 
-def _as_expected(own: Bins, others: Sequence[Bins]) -> Bins:
-    """An observer knows their own signal and noise, but has the bias only from simulations."""
-    known = np.sum([other.modes > 0 for other in others], axis=0)
-    total = np.sum([other.bias * (other.modes > 0) for other in others], axis=0)
-    return replace(own, bias=total / np.maximum(known, 1), modes=own.modes * (known > 0))
-
-
 def _in_common(draws: Sequence[Draw], leakage: float) -> list[Draw]:
     """The draws, cut to the estimators and counts that all of them have."""
     common: list[Draw] = [Draw(draw.seed, {}) for draw in draws]
@@ -249,7 +267,9 @@ def _in_common(draws: Sequence[Draw], leakage: float) -> list[Draw]:
             counts = np.array(sorted(set.intersection(*({*bins.counts} for bins in each))))
             for draw, bins in zip(common, each, strict=True):
                 bins = bins.with_counts(counts)
-                draw.bins[name] = replace(bins, bias=leakage * bins.bias)
+                draw.bins[name] = replace(
+                    bins, bias=leakage * bins.bias, removed=leakage * bins.removed
+                )
     if not common[0].bins:
         raise WedgelessError("No estimator suits all of these draws. Give one case's.")
     return common
@@ -281,7 +301,7 @@ def judge(draws: Sequence[Draw], *, leakage: float = 1) -> Net:
     for draw in draws:
         others = [other for other in draws if other is not draw and seeds] or [draw]
         expected = {
-            name: _as_expected(own, [other.bins[name] for other in others])
+            name: own.expecting([other.bins[name] for other in others])
             for name, own in draw.bins.items()
         }
         unseen |= not all(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,13 @@ def field_observations(observation: Observation, survey: Survey, count: int) -> 
     ]
 
 
+class Seen(NamedTuple):
+    """One part of one field, and its residuals if it was calibrated."""
+
+    data: Visibilities
+    residuals: Visibilities | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """One draw. `report` gains the calibration's summary before the first field is given."""
@@ -55,7 +62,7 @@ class Scan:
             request.layout, sky, pointing, faults=request.faults, effects=effects, seed=self.seed
         )
 
-    def observed(self) -> Iterator[Visibilities]:
+    def observed(self) -> Iterator[Seen]:
         """Each of the `parts` in the first field, then in the next."""
         request = self.request
         pointings = field_observations(request.simulated, request.survey, request.judging.fields)
@@ -66,14 +73,14 @@ class Scan:
         uneven = displaced or np.ptp(request.layout.positions_m[:, 2])
         redundant = "average" if find_lattice(request.layout) and not uneven else "all"
         return (
-            self._observe(sky, replace(pointing, redundant=redundant))
+            Seen(self._observe(sky, replace(pointing, redundant=redundant)))
             for pointing in pointings
             for sky in self.parts
         )
 
     def _calibrated(
         self, pointings: Sequence[Observation], calibration: Calibration
-    ) -> Iterator[Visibilities]:
+    ) -> Iterator[Seen]:
         """Solved in the first field, with the time that the survey spends on one beam."""
         # The solver is slow to load, and most forecasts do without it.
         from wedgeless.forecasts.self_calibration import SelfCalibration
@@ -86,4 +93,4 @@ class Scan:
         for pointing in pointings:
             seen = self._observe(request.skies, solver.observation(pointing))
             noise = plan_fields(seen, one_beam, request.survey, request.receivers).noise
-            yield solver.corrected(seen, pointing, noise)
+            yield Seen(*solver.corrected(seen, pointing, noise, with_residuals=True))

@@ -10,6 +10,7 @@ import numpy as np
 
 from wedgeless.corrections.calibration.fit import Fit
 from wedgeless.corrections.calibration.options import Calibration
+from wedgeless.corrections.calibration.residuals import residuals
 from wedgeless.corrections.calibration.sky.smooth import SmoothSky
 from wedgeless.corrections.calibration.solutions import Solutions
 from wedgeless.corrections.calibration.solve import Solver
@@ -67,6 +68,7 @@ class SelfCalibration:
     report: dict[str, Any] = field(default_factory=dict)
     _solutions: Solutions | None = None
     _sky: SmoothSky | None = None
+    _dense: bool = False
     _fields: int = 0
 
     @property
@@ -98,12 +100,18 @@ class SelfCalibration:
         )
 
     def corrected(
-        self, seen: Visibilities, pointing: Observation, noise: Noise | None, *, noisy: bool = False
-    ) -> Visibilities:
+        self,
+        seen: Visibilities,
+        pointing: Observation,
+        noise: Noise | None,
+        *,
+        noisy: bool = False,
+        with_residuals: bool = False,
+    ) -> list[Visibilities]:
         """Noise-free `seen`, of `observation(pointing)`, corrected and cut to the pointing's range.
 
-        The fit has one draw of `noise`. With `noisy`, that stays in the result. With no
-        `noise`, the data have their own.
+        Its residuals follow, if they are asked for. The fit has one draw of `noise`. With `noisy`,
+        that stays in the result. With no `noise`, the data have their own.
         """
         observed = add_noise(seen, noise, seed=self.seed + 2**20 * self._fields) if noise else seen
         self._fields += 1
@@ -111,15 +119,18 @@ class SelfCalibration:
             solver = Solver(observed, self.calibration, self._fitted_to_m(pointing), self.unknowns)
             fit, self._solutions = solver.run().fit, solver.solutions()
             self.report.update(self._solutions.summary(), signal_kept=signal_kept(fit))
-            self._sky = fit.compared.sky
+            self._sky, self._dense = fit.compared.sky, fit.has_whole_sky
             self.report["solve"] = self._solutions.calibration.solve
         else:
             # The gains have drifted since, and this field's own data find them again.
             free = [Drift.name] * (Drift.name in self.unknowns)
-            fit = self._solutions.followed(
-                observed, free, at_design=self.repair, spare_sky=self._sky
-            )
+            with_sky = self._dense and (self.repair or with_residuals)
+            fit = self._solutions.followed(observed, free, with_sky=with_sky, spare_sky=self._sky)
         done = self._solutions.corrected_by(fit, observed if noisy else seen, self.repair)
+        sets = [done]
+        if with_residuals:
+            sets.append(residuals(done, fit, self.repair or self.calibration.at_design))
         range_m = pointing.range_m(self.layout)
         kept = in_annulus(np.linalg.norm(done.design_m, axis=1), *range_m)
-        return replace(done.select(kept & done.compact_samples.any(axis=(0, 1))), range_m=range_m)
+        kept &= done.compact_samples.any(axis=(0, 1))
+        return [replace(each.select(kept), range_m=range_m) for each in sets]

@@ -9,6 +9,7 @@ import numpy as np
 
 from wedgeless.forecasts.net import Bins
 from wedgeless.forecasts.outcome import FieldOutcome, Outcome
+from wedgeless.forecasts.scan import Seen
 from wedgeless.forecasts.significance import evolving_power, signal_power
 from wedgeless.forecasts.survey import Survey, SurveyPlan, check_snapshot, plan_fields
 from wedgeless.skies.eor.signal import Signal
@@ -17,12 +18,12 @@ from wedgeless.spectra.estimate import as_spectrum, estimation, power_spectrum, 
 from wedgeless.spectra.estimators.filtered.quadratic import Ring, RingPower
 from wedgeless.spectra.estimators.filtered.rings import Rings
 from wedgeless.spectra.estimators.filtered.ties import Ties
+from wedgeless.spectra.own_power import hold_signal, scrambled
 from wedgeless.spectra.spectrum import BinnedPower, Spectrum
 from wedgeless.support.arrays import Bools, Complexes, Floats, Ints
 from wedgeless.support.errors import WedgelessError
 from wedgeless.support.parallel import in_threads
 from wedgeless.visibilities.noise import Noise
-from wedgeless.visibilities.visibilities import Visibilities
 
 # At fixed uv points, foregrounds that this many modes do not remove are not smooth.
 _MOST_SMOOTH_MODES = 24
@@ -32,6 +33,8 @@ _USUAL_MARGIN = 10
 _PARTLY_CLEAN = 0.94
 # A bin with less of its unfiltered weight holds only what leaks in from its neighbours.
 _LEAST_WEIGHT_KEPT = 0.02
+# Residuals without noise need few sets of random signs.
+_SCRAMBLES = 3
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Started:
     `variant` starts another analysis, if that can use the same results.
     """
 
-    measure: Callable[[Visibilities], np.ndarray]
+    measure: Callable[[Seen], np.ndarray]
     finish: Callable[[np.ndarray], Trial]
     variant: Callable[[Analysis], "Started | None"] = lambda analysis: None
 
@@ -126,7 +129,8 @@ class SpectrumTrial:
         return Bins(np.array([0]), signal.k_perp_edges, power, noise, modes, bias)
 
 
-def _start_spectra(first: Visibilities, analysis: Analysis, conditions: Conditions) -> Started:
+def _start_spectra(given: Seen, analysis: Analysis, conditions: Conditions) -> Started:
+    first = given.data
     check_snapshot(first, analysis)
     plan = plan_fields(first, analysis, conditions.survey, conditions.receivers)
     spectrum = power_spectrum(first, analysis, noise=plan.noise)
@@ -138,7 +142,7 @@ def _start_spectra(first: Visibilities, analysis: Analysis, conditions: Conditio
     power = conditions.kept * signal_power(spectrum, conditions.signal)
     signal = plan.tracked(_as_model(replace(spectrum, power=power), conditions.signal))
     return Started(
-        lambda seen: (spectrum if seen is first else power_spectrum(seen, analysis)).power,
+        lambda seen: (spectrum if seen is given else power_spectrum(seen.data, analysis)).power,
         lambda powers: SpectrumTrial(signal, np.abs(powers), plan, conditions.range_m),
     )
 
@@ -166,7 +170,8 @@ class _RingTrial:
     """One ring with each of `counts` smooth modes removed.
 
     `sky` is the signal's covariance, and `known` the bins where the signal is. `weights`, `signal`
-    and `noise` are (count, k_par), and `bias` is (count, field, sky, k_par).
+    and `noise` are (count, k_par), and `bias` is (count, field, sky, k_par). `own` is what
+    crossing only different pairs takes from it, as (count, field, k_par), if there are residuals.
     """
 
     ring: Ring
@@ -177,6 +182,7 @@ class _RingTrial:
     signal: Floats
     noise: Floats
     bias: Floats
+    own: Floats | None
     _choices: dict[int | None, _Choice] = field(default_factory=dict)
 
     def choice(self, count: int | None) -> _Choice:
@@ -304,12 +310,13 @@ class FilteredTrial:
         modes = stacked("alive") * precision * (signal + noise) ** 2 * self.plan.fields / len(bias)
         if self.plan.track:
             modes *= np.nan_to_num(self.plan.gain(self._unfiltered.signal), nan=1)
-        counts = next(iter(self.rings.values())).counts
-        return Bins(counts, self.like.k_perp_edges, signal, noise, modes, bias)
+        one = next(iter(self.rings.values()))
+        removed = np.zeros(()) if one.own is None else np.moveaxis(stacked("own"), 1, 0)
+        return Bins(one.counts, self.like.k_perp_edges, signal, noise, modes, bias, removed)
 
 
-def _start_filtered(first: Visibilities, analysis: Analysis, conditions: Conditions) -> Started:
-    job = estimation(first, analysis)
+def _start_filtered(first: Seen, analysis: Analysis, conditions: Conditions) -> Started:
+    job = estimation(first.data, analysis)
     rings, like = analysis.method.rings(job), job.visibilities
     width_rad = rings.field_width_rad
     plan = plan_fields(like, analysis, conditions.survey, conditions.receivers, width_rad)
@@ -317,20 +324,27 @@ def _start_filtered(first: Visibilities, analysis: Analysis, conditions: Conditi
     if not rings.filled:
         raise UnsuitedError("No series lies within the k_perp bins. Widen the baseline range.")
 
-    def measure(seen: Visibilities) -> Complexes:
-        return rings.series(like if seen is first else prepared(seen, analysis))
+    with_signal = first.residuals is not None and hold_signal(first.residuals)
+
+    def measure(seen: Seen) -> Complexes:
+        """The series of the data, and then those of its scrambled residuals."""
+        data = like if seen is first else prepared(seen.data, analysis)
+        others = scrambled(seen.residuals, _SCRAMBLES) if seen.residuals else ()
+        return np.array(
+            [rings.series(data), *(rings.series(prepared(each, analysis)) for each in others)]
+        )
 
     def variant(other: Analysis) -> Started | None:
         if replace(other, baseline_modes=analysis.baseline_modes) != analysis:
             return None
         changed = replace(rings, analysis=other)
-        return Started(measure, _filtering(changed, plan, conditions))
+        return Started(measure, _filtering(changed, plan, conditions, with_signal))
 
-    return Started(measure, _filtering(rings, plan, conditions), variant)
+    return Started(measure, _filtering(rings, plan, conditions, with_signal), variant)
 
 
 def _filtering(
-    rings: Rings, plan: SurveyPlan, conditions: Conditions
+    rings: Rings, plan: SurveyPlan, conditions: Conditions, signal_in_residuals: bool
 ) -> Callable[[Complexes], FilteredTrial]:
     like, analysis = rings.like, rings.analysis
     power, known = evolving_power(rings.k, like.freqs_hz, conditions.signal)
@@ -352,10 +366,14 @@ def _filtering(
     def finish(series: Complexes) -> FilteredTrial:
         def tried(at: int) -> _RingTrial:
             ring, sky = each[at]
-            coefficients = ring.coefficients(series.reshape(-1, *series.shape[2:]))
+            coefficients = ring.coefficients(series.reshape(-1, *series.shape[3:]))
             weights, signal, noise, bias = ring.each_count(counts, coefficients, sky)
-            bias = bias.reshape(len(counts), *series.shape[:2], -1)
-            return _RingTrial(ring, sky, known[at], counts, weights, signal, noise, bias)
+            powers, own = bias.reshape(len(counts), *series.shape[:3], -1), None
+            if series.shape[2] > 1:
+                lost = signal_in_residuals * signal * noise / rings.one_pair_noise
+                own = powers[:, :, :, 1:].mean(axis=3).sum(axis=2) + lost[:, None]
+            bias = powers[:, :, :, 0]
+            return _RingTrial(ring, sky, known[at], counts, weights, signal, noise, bias, own)
 
         return FilteredTrial(
             record["kind"] + ", beam modes" * tailored,
@@ -369,7 +387,7 @@ def _filtering(
     return finish
 
 
-def start(first: Visibilities, analysis: Analysis, conditions: Conditions) -> Started:
+def start(first: Seen, analysis: Analysis, conditions: Conditions) -> Started:
     """Set an estimator up on the first of a draw's simulations."""
     kind = _start_filtered if analysis.method.filters else _start_spectra
     return kind(first, analysis, conditions)

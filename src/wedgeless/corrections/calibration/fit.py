@@ -67,6 +67,10 @@ class Fit:
         assert self._compared is not None
         return self._compared
 
+    @property
+    def has_whole_sky(self) -> bool:
+        return self._compared is not None and not self._compared.redundant
+
     def found(self) -> dict[str, Any]:
         return {
             key: value for each in self.unknowns.values() for key, value in each.found().items()
@@ -201,7 +205,7 @@ class Fit:
         first, second = ends
         with_autos = np.c_[ends, np.tile(np.arange(len(self.working)), (2, 1))]
         usable, compared = self.working[visibilities.pairs].all(axis=1), self._compared
-        to_design = to_design and compared is not None and not compared.redundant
+        to_design = to_design and self.has_whole_sky
         if to_design and compared is not None:
             usable &= np.isin(np.arange(len(first)), compared.pairs.columns)
         samples = np.broadcast_to(visibilities.compact_samples * usable, visibilities.data_jy.shape)

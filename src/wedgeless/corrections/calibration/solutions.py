@@ -10,6 +10,7 @@ from wedgeless.corrections.calibration import reach
 from wedgeless.corrections.calibration.fit import Fit
 from wedgeless.corrections.calibration.options import Calibration
 from wedgeless.corrections.calibration.pairs import Pairs
+from wedgeless.corrections.calibration.residuals import residuals
 from wedgeless.corrections.calibration.sky.smooth import SmoothSky
 from wedgeless.layouts.layout import Layout
 from wedgeless.support.arrays import Bools, Complexes, Floats, Ints
@@ -203,6 +204,31 @@ class Solutions(Plottable):
             Without the gains, the coupling and the beams' differences; at the solved positions;
             and with the pairs of antennas that have no solution flagged.
         """
+        self._require_its_array(visibilities)
+        return self.corrected_by(self.followed(visibilities), visibilities, tell=True)
+
+    def residuals(self, visibilities: Visibilities) -> Visibilities:
+        """What `apply` gives, less the sky that all the pairs share.
+
+        Parameters
+        ----------
+        visibilities
+            Uncorrected, as in `apply`.
+
+        Returns
+        -------
+        Visibilities
+            Each pair's noise and own errors, for the `residuals` of `power_spectrum`.
+        """
+        self._require_its_array(visibilities)
+        fit = self.followed(visibilities, with_sky=self._is_dense)
+        return residuals(self.corrected_by(fit, visibilities), fit, self.calibration.at_design)
+
+    @property
+    def _is_dense(self) -> bool:
+        return self.more.get("compared_with", "smooth sky") == "smooth sky"
+
+    def _require_its_array(self, visibilities: Visibilities) -> None:
         require_single_pairs(visibilities)
         same_band = len(visibilities.freqs_hz) == len(self.freqs_hz) and np.allclose(
             visibilities.freqs_hz, self.freqs_hz, rtol=1e-9, atol=0
@@ -213,14 +239,13 @@ class Solutions(Plottable):
                 f"in {len(self.freqs_hz)} channels from {self.freqs_hz[0] / 1e6:g} MHz. The data "
                 "have other antennas or channels."
             )
-        return self.corrected_by(self.followed(visibilities), visibilities, tell=True)
 
     def followed(
         self,
         visibilities: Visibilities,
         free: Sequence[str] = (),
         *,
-        at_design: bool = False,
+        with_sky: bool = False,
         spare_sky: SmoothSky | None = None,
     ) -> Fit:
         """These solutions as a fit to other data, with the sky of those if the correction needs it.
@@ -231,8 +256,8 @@ class Solutions(Plottable):
             As in `apply`.
         free
             Unknowns to solve again, such as the drift.
-        at_design
-            As in `Calibration`.
+        with_sky
+            Fit the sky in any case.
         spare_sky
             That of an earlier fit with these solutions, which is overwritten to save time.
 
@@ -246,11 +271,11 @@ class Solutions(Plottable):
         fit = Fit(visibilities, self.calibration, self.working)
         fit.ridge, fit.spare_sky = self.ridge, spare_sky
         fit.restore(self._found())
-        sky = at_design or self.calibration.at_design or fit.instrument().unequal
+        sky = with_sky or self.calibration.at_design or fit.instrument().unequal
         if sky or free:
             pairs = Pairs.of(visibilities, self.working)
             longest_m, dense = reach.choose(visibilities, pairs, self.more.get("longest_m", 0))
-            if dense and self.more.get("compared_with", "smooth sky") != "smooth sky":
+            if dense and not self._is_dense:
                 longest_m, dense = reach.lobe_reach_m(visibilities), False
             kept = (pairs.lengths_m <= longest_m) & (dense | (pairs.copies[pairs.group] > 1))
             fit.compare(pairs.select(kept), free, redundant=not dense, sky=sky or dense)

@@ -54,7 +54,7 @@ def _simulated(case: Case, layout: Layout, skies: Sequence[Sky], seed: int) -> O
         wanted = solver.observation(case.observation) if case.scene.calibrate else case.observation
         one = simulate(layout, sky, wanted, faults=case.faults, effects=case.effects, seed=seed)
         if case.scene.calibrate:
-            one = solver.corrected(one, case.observation, case.noise, noisy=case.scene.noise)
+            (one,) = solver.corrected(one, case.observation, case.noise, noisy=case.scene.noise)
             findings["calibration"] = solver.report
         elif case.scene.noise:
             one = add_noise(one, case.noise, seed=seed)

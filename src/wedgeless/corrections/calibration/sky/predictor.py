@@ -148,17 +148,24 @@ class Predictor:
         others = self._moments(index, self._baselines_m, self._beams, ROUGH)
         return _combined(mean, others, self._weights, self._factors, derivatives)
 
+    def model(self, index: Index) -> np.ndarray:
+        """Each pair's S alone, to full precision."""
+        return self._sum(index, self._weights)[0]
+
+    def _sum(self, index: Index, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The terms times `weights`, and the mean beam's own term."""
+        mean = self._moments(index, self._baselines_m, self._mean)
+        others = self._moments(index, self._baselines_m, self._beams)
+        unused = np.empty((1, 2, 3), "f4")[..., 1:]
+        return _combined(mean, others, weights, self._factors[:0], unused), mean
+
     def departures(self, moved_m: Floats | None) -> Callable[[Index], np.ndarray]:
         """S in a time and channel, less what equal beams give; on level `moved_m`, if given."""
         *_, kept = self._products
         weights = self.weights(~kept if moved_m is None else np.arange(len(kept)) > 0)
 
         def departure(index: Index) -> np.ndarray:
-            mean = self._moments(index, self._baselines_m, self._mean)
-            others = self._moments(index, self._baselines_m, self._beams)
-            found = _combined(
-                mean, others, weights, self._factors[:0], np.empty((1, 2, 3), "f4")[..., 1:]
-            )
+            found, mean = self._sum(index, weights)
             if moved_m is not None:
                 found += (mean - self._moments(index, moved_m, self._mean))[:, 0]
             return found

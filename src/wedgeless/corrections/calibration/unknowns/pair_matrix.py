@@ -14,7 +14,7 @@ from wedgeless.instrument.fringes import wavenumber
 from wedgeless.support.arrays import Bools, Complexes, Floats, Ints
 from wedgeless.visibilities.visibilities import Visibilities
 
-_NEIGHBOURS, _RIDGE, _BLOCK = 20, 1e-4, 4096
+_NEIGHBOURS, _RIDGE, _BLOCK = 20, 1e-5, 4096
 _TABLE_POINTS, _TABLE_DISHES = 2048, 2
 
 

@@ -118,6 +118,12 @@ class Rings:
         each_jy2 = [self.noise.variance_jy2(self.like, freq_hz) for freq_hz in self.like.freqs_hz]
         return self._per_jy**2 * each_jy2
 
+    @property
+    def one_pair_noise(self) -> float:
+        """The noise power of one measurement alone. A bin's is lower by the pairs that it sums."""
+        through_window = self.sampler.view.squared_sr / self._bare_view.squared_sr
+        return float(np.mean(self._variance * through_window))
+
     @cached_property
     def _gain(self) -> Floats:
         return np.where(self.sampler.gain > 0, self.sampler.gain, 1)[:, None]
