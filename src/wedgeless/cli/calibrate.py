@@ -63,6 +63,12 @@ def calibrate(
     solutions: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The gains (calh5). [default: OUT.calh5]")
     ] = None,
+    residuals: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Also write the residuals (uvh5), for pspec --residuals."
+        ),
+    ] = None,
     *,
     typed: Typed,
 ) -> None:
@@ -87,12 +93,17 @@ def calibrate(
     gains = separate_output(solutions or output.with_suffix(".calh5"), *inputs)
     if gains.resolve() == output.resolve():
         raise WedgelessError(f"The data and the gains cannot both go to '{output}'. Rename one.")
+    residuals = residuals and separate_output(residuals, *inputs)
     layout, table, record, page = (
         separate_output(output.with_suffix(ending), *inputs)
         for ending in (".layout.csv", ".antennas.csv", ".calibration.json", ".calibration.png")
     )
+    others = output, gains, layout, table, record, page
+    if residuals and residuals.resolve() in [each.resolve() for each in others]:
+        raise WedgelessError(f"Another output goes to '{residuals}'. Rename the residuals.")
 
     from wedgeless.corrections.calibration import files, solve
+    from wedgeless.corrections.calibration.residuals import residuals as residuals_of
     from wedgeless.plots.solutions import solutions_figure
     from wedgeless.plots.style import save_figure
     from wedgeless.support.storage import write_text
@@ -100,19 +111,24 @@ def calibrate(
 
     products = files.read_products(file.expanduser(), reading)
     print(how_read(next(iter(products.values()))))
-    found = {}
+    found, left = {}, {}
     for name in products:
-        products[name], found[name] = solve.calibrate(products[name], settings)
+        products[name], found[name], fit = solve.calibrated(products[name], settings)
+        if residuals:
+            left[name] = residuals_of(products[name], fit, settings.at_design)
+        del fit
     files.write_products(products, output)
+    if residuals:
+        files.write_products(left, residuals)
     files.write_gains(found, gains)
     files.write_solved_layout(list(found.values()), layout)
     files.write_antennas(found, table)
     write_text(
         record, json.dumps({name: each.summary() for name, each in found.items()}, indent=1) + "\n"
     )
-    written = [output, gains, layout, table, record]
+    written = [output, gains, layout, table, record, *filter(None, [residuals])]
     for name, each in found.items():
         _report(each.summary(), f"{each.design.label} on {each.sky_label}, {name}")
-        stem = page.with_suffix("" if len(written) == 5 else f".{name}")
+        stem = page.with_suffix("" if name == next(iter(found)) else f".{name}")
         written += save_figure(solutions_figure(each), stem, ("png",))
     print("Wrote " + ", ".join(map(str, written)))

@@ -50,6 +50,8 @@ def _print_filter(spectrum: "Spectrum") -> None:
     print(
         f"Removed {removed} smooth modes at {record['series']:,} {what}. The lowest measured "
         f"k_par is {spectrum.k_par[measured.any(axis=0)][0]:.3f} h/Mpc."
+        + " Each pair's own power is left out."
+        * record["own_power_removed"]
     )
 
 
@@ -74,6 +76,13 @@ def pspec(
         typer.Option(
             metavar="FILE|times",
             help="Multiply by another file, or alternate times by each other: no noise bias.",
+        ),
+    ] = None,
+    residuals: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE",
+            help="From calibrate, once for each crossed file: leave out each pair's own power.",
         ),
     ] = None,
     spherical: Annotated[
@@ -102,17 +111,19 @@ def pspec(
     chosen_analysis({key: typed[key] for key in typed if key not in _BASELINE_KEYS})
     model = as_signal(signal)
     inputs = [file] if cross in (None, _ALTERNATE_TIMES) else [file, Path(cross or "")]
-    output = separate_output(output, *inputs)
-    spherical = spherical and separate_output(spherical, *inputs)
+    residuals = residuals or []
+    output = separate_output(output, *inputs, *residuals)
+    spherical = spherical and separate_output(spherical, *inputs, *residuals)
     if spherical and spherical.resolve() == output.resolve():
         raise WedgelessError("--spherical and --output name the same file. Choose another name.")
     figures = figures and writable_folder(figures)
-    visibilities, *other = (
-        read_visibilities(each, options=from_typed(Reading, typed)) for each in inputs
+    (visibilities, *other), left = (
+        [read_visibilities(each, options=from_typed(Reading, typed)) for each in paths]
+        for paths in (inputs, residuals)
     )
     analysis = from_typed(Analysis, typed, reference_wavelength_m(visibilities.design))
     partner = other[0] if other else ("times" if cross else None)
-    spectrum = power_spectrum(visibilities, analysis, noise=noise, cross=partner)  # type: ignore[arg-type]
+    spectrum = power_spectrum(visibilities, analysis, noise=noise, cross=partner, residuals=left)  # type: ignore[arg-type]
     try:
         shells = spherical_average(spectrum) if spherical or figures else None
     except WedgelessError as error:

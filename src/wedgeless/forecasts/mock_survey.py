@@ -14,8 +14,9 @@ import numpy as np
 
 from wedgeless.forecasts.forecast import run_forecast
 from wedgeless.forecasts.mock import ANALYSES, Amplitudes, Mock, MockSurvey
-from wedgeless.forecasts.net import Bins, Draw, chosen_weights, judge
+from wedgeless.forecasts.net import CROSSED, Bins, Draw, chosen_weights, judge
 from wedgeless.forecasts.request import Request
+from wedgeless.forecasts.scan import Seen
 from wedgeless.forecasts.self_calibration import SelfCalibration
 from wedgeless.forecasts.significance import evolving_power
 from wedgeless.forecasts.survey import plan_fields
@@ -31,7 +32,7 @@ from wedgeless.skies.spectra import TabulatedSpectra
 from wedgeless.spectra.analysis import Analysis
 from wedgeless.spectra.candidates import candidates
 from wedgeless.spectra.estimate import as_spectrum, estimation
-from wedgeless.spectra.estimators.filtered.estimator import blind_count
+from wedgeless.spectra.estimators.filtered.estimator import Sets, blind_count
 from wedgeless.spectra.estimators.filtered.quadratic import RingPower
 from wedgeless.spectra.estimators.filtered.sampler import SkyView
 from wedgeless.spectra.spherical import error_of_sums
@@ -58,6 +59,7 @@ class _Plan:
     analysis: Analysis
     counts: Ints
     fade: Floats
+    with_residuals: bool
 
     @classmethod
     def of(cls, analysis: Analysis, each: Sequence[Bins]) -> "_Plan":
@@ -72,7 +74,8 @@ class _Plan:
         bins = replace(bins, modes=bins.modes * len(each[0].bias))
         weights, whole = chosen_weights({"": bins})[""][0], bins.signal * bins.precision[0]
         fade = np.divide(weights, whole, out=np.zeros(whole.shape), where=whole > 0)
-        return cls(analysis, bins.counts[fade.sum(axis=2).argmax(axis=0)], fade.sum(axis=0))
+        counts = bins.counts[fade.sum(axis=2).argmax(axis=0)]
+        return cls(analysis, counts, fade.sum(axis=0), each[0].removed.ndim > 0)
 
 
 def _signal_sky(request: Request, like: Visibilities, seed: int) -> Sky:
@@ -122,28 +125,26 @@ def _drift(request: Request, mock: Mock) -> Observation:
 
 
 def _measured(
-    sets: Sequence[Visibilities], noise: Noise, plan: _Plan, request: Request, *, signal: bool
+    given: Sequence[Seen], noise: Noise, plan: _Plan, request: Request, *, signal: bool
 ) -> dict[str, tuple[float, float]]:
     """Each analysis's amplitude and error bar, from one data set or from the cross of two."""
-    job = replace(estimation(sets[0], plan.analysis, *sets[1:]), noise=noise)
+    first, second = given[0].data, given[1].data if len(given) > 1 else None
+    residuals = [each.residuals for each in given if each.residuals]
+    job = replace(estimation(first, plan.analysis, second, residuals), noise=noise)
     rings, seen = plan.analysis.method.rings(job), job.visibilities
-    series = np.array([rings.series(each) for each in (seen, job.difference)[: len(sets)]])
+    sets = Sets.of(job, rings)
     power, known = evolving_power(rings.k, seen.freqs_hz, request.signal)
 
     def estimate(at: int) -> dict[str, tuple[RingPower, Floats]]:
         ring = rings.ring(at, power[at].mean(axis=1))
-        coefficients, sky = ring.coefficients(series), ring.sky_covariance(power[at])
+        coefficients, sky = ring.coefficients(sets.series), ring.sky_covariance(power[at])
         blind = plan.analysis.smooth_modes
         blind = blind_count(ring, coefficients[:, 0]) if blind is None else blind
         found = {}
         for name, count in zip(ANALYSES, (plan.counts[at], blind), strict=True):
             filtered = ring.without(count)
-            total, *difference = filtered.power(coefficients)
-            scatters = [
-                filtered.scatter(signal * sky),
-                *(filtered.scatter(0 * sky) for _ in difference),
-            ]
-            net = total - (difference[0] if difference else filtered.noise)
+            scatters = [filtered.scatter(signal * sky), *sets.noise_scatters(filtered, 1)]
+            net = sets.factors @ filtered.power(coefficients) - filtered.noise * (second is None)
             found[name] = filtered.result(net, scatters, scatters[0]), filtered.expected(sky)
         return found
 
@@ -163,6 +164,13 @@ def _measured(
         error = error_of_sums(spectrum, weights[None])[0]
         results[name] = float(np.nansum(weights * spectrum.power)), float(error)
     return results
+
+
+def _as_analysed(noisy: Visibilities, request: Request, plan: _Plan) -> Seen:
+    if not request.calibration:
+        return Seen(replace(noisy, range_m=request.simulated.range_m(request.layout)))
+    correct = _calibration(request).corrected
+    return Seen(*correct(noisy, request.simulated, None, with_residuals=plan.with_residuals))
 
 
 def _draw(
@@ -190,11 +198,10 @@ def _draw(
     noise = plan_fields(foregrounds, plan.analysis, survey, request.receivers, 2 * np.pi).noise
     found = []
     for seen in (with_signal, foregrounds):
-        sets = [add_noise(seen, noise, seed=parts * seed + part) for part in range(parts)]
-        if request.calibration:
-            sets = [_calibration(request).corrected(each, request.simulated, None) for each in sets]
-        range_m = request.simulated.range_m(request.layout)
-        sets = [replace(each, range_m=range_m) for each in sets]
+        sets = [
+            _as_analysed(add_noise(seen, noise, seed=parts * seed + part), request, plan)
+            for part in range(parts)
+        ]
         found.append(_measured(sets, noise, plan, request, signal=seen is with_signal))
     return {name: Amplitudes(*found[0][name], *found[1][name]) for name in ANALYSES}, foregrounds
 
@@ -231,15 +238,22 @@ def mock_survey(
         raise WedgelessError("A mock survey's signal is laid out in WMAP9. Drop --cosmology.")
     first: list[Visibilities] = []
     forecast = run_forecast(request, lambda seen: first.append(seen) if not first else None)
-    weights = judge(forecast.draws).estimator_weights
+    # Only halves can use their residuals.
+    usable = [
+        Draw(draw.seed, {n: b for n, b in draw.bins.items() if mock.halves or CROSSED not in n})
+        for draw in forecast.draws
+    ]
+    weights = judge(usable).estimator_weights
     if not weights:
         raise WedgelessError(
             f"The forecast finds no usable mode for '{request.layout.label}', so a mock survey "
             "has nothing to test."
         )
     name = max(weights, key=lambda each: weights[each])
-    analysis = candidates(first.pop(), request.analysis, ["filtered"], request.range_m)[0][name]
-    plan = _Plan.of(analysis, [draw.bins[name] for draw in forecast.draws])
+    analyses = candidates(first.pop(), request.analysis, ["filtered"], request.range_m)[0]
+    plan = _Plan.of(
+        analyses[name.removesuffix(CROSSED)], [draw.bins[name] for draw in forecast.draws]
+    )
     expected = judge([Draw(draw.seed, {name: draw.bins[name]}) for draw in forecast.draws])
 
     seeds, draws, foregrounds = range(request.seeds.stop, request.seeds.stop + mock.draws), [], None

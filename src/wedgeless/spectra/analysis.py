@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
@@ -67,6 +67,9 @@ class Estimation:
     difference
         For an estimator that `filters`: half the difference of two data sets whose mean is
         `visibilities`, when their cross spectrum is wanted.
+    residuals
+        For such an estimator: those of `measured` and of any difference, if each pair's own power
+        is to be left out.
     """
 
     visibilities: Visibilities
@@ -76,6 +79,7 @@ class Estimation:
     noise: Noise | None = None
     cache: Path | None = None
     difference: Visibilities | None = None
+    residuals: Sequence[Visibilities] = ()
 
     @property
     def geometry(self) -> BandGeometry:

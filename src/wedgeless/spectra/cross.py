@@ -41,7 +41,7 @@ def _alternate_times(visibilities: Visibilities) -> tuple[Visibilities, Visibili
     return _at_times(visibilities, np.s_[: count - 1 : 2]), _at_times(visibilities, np.s_[1::2])
 
 
-def _shared_rows(first: Visibilities, second: Visibilities) -> tuple[Ints, Ints]:
+def shared_rows(first: Visibilities, second: Visibilities, tell: bool = True) -> tuple[Ints, Ints]:
     """The rows of each that hold the same baseline."""
     assert first.pairs is not None and second.pairs is not None
     keys = [np.array(each.design.numbers)[each.pairs] @ [2**32, 1] for each in (first, second)]
@@ -52,13 +52,13 @@ def _shared_rows(first: Visibilities, second: Visibilities) -> tuple[Ints, Ints]
             f"A cross spectrum needs one array, but the baselines of '{first.design.label}' and "
             f"'{second.design.label}' differ."
         )
-    if len(ours) < max(map(len, keys)):
+    if tell and len(ours) < max(map(len, keys)):
         warn(f"Only {len(ours):,} of {max(map(len, keys)):,} baselines are in both data sets.")
     order = np.argsort(ours)
     return ours[order], theirs[order]
 
 
-def _require_alike(first: Visibilities, second: Visibilities) -> None:
+def require_alike(first: Visibilities, second: Visibilities) -> None:
     for what, same in {
         "channels": first.freqs_hz.shape == second.freqs_hz.shape
         and np.allclose(first.freqs_hz, second.freqs_hz, 0, 1e-3 * first.channel_width_hz),
@@ -122,8 +122,8 @@ def aligned(
         if second != "times":
             raise WedgelessError(f"cross is other visibilities or 'times', not '{second}'.")
         first, second = _alternate_times(first)
-    _require_alike(first, second)
-    ours, theirs = _shared_rows(first, second)
+    require_alike(first, second)
+    ours, theirs = shared_rows(first, second)
     first = first.select(np.isin(np.arange(len(first.design_m)), ours))
     second = _rows(second, theirs)
     draws = [each.provenance.get("noise") for each in (first, second)]

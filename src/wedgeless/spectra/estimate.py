@@ -1,5 +1,6 @@
 """From visibilities to a power spectrum, by any of the estimators."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Literal
@@ -15,6 +16,7 @@ from wedgeless.spectra.analysis import Analysis, Estimation
 from wedgeless.spectra.cross import aligned, cross_power, sum_and_difference
 from wedgeless.spectra.field import Field
 from wedgeless.spectra.maps import Cube, Mapper
+from wedgeless.spectra.own_power import as_analysed
 from wedgeless.spectra.painted import drawn_noise, signal_kept, with_loss_restored
 from wedgeless.spectra.spectrum import BinnedPower, Spectrum, WedgeLevelWarning
 from wedgeless.spectra.tapers import main_lobe_bins
@@ -84,9 +86,12 @@ def estimation(
     visibilities: Visibilities,
     analysis: Analysis,
     cross: Visibilities | Literal["times"] | None = None,
+    residuals: Sequence[Visibilities] = (),
 ) -> Estimation:
     """The estimator's job, without noise and before any in-painting."""
     analysis.require_channels(len(visibilities.freqs_hz))
+    if residuals and not analysis.method.filters:
+        raise WedgelessError("Only the filtered estimator takes residuals. Set it, or drop them.")
     sets = [visibilities] if cross is None else aligned(visibilities, cross)
     measured, *others = (in_range(each, analysis) for each in sets)
     edges, difference = analysis.method.k_perp_edges(measured, analysis), None
@@ -108,6 +113,7 @@ def estimation(
         analysis=analysis,
         k_perp_edges=edges,
         difference=difference,
+        residuals=as_analysed(residuals, measured, len(sets)) if residuals else (),
     )
 
 
@@ -258,6 +264,7 @@ def power_spectrum(
     noise: Noise | None = None,
     cache: Path | None = None,
     cross: Visibilities | Literal["times"] | None = None,
+    residuals: Sequence[Visibilities] | Visibilities = (),
 ) -> Spectrum:
     """Estimate the cylindrical power spectrum.
 
@@ -275,6 +282,9 @@ def power_spectrum(
     cross
         Other data of the same array and field, or "times" for alternate snapshots of these.
         The two are multiplied, so that their noise does not bias the power.
+    residuals
+        `Solutions.residuals` of each data set. The filtered estimator then leaves out each pair's
+        product with itself, so errors that are independent between pairs do not bias it either.
 
     Returns
     -------
@@ -291,7 +301,8 @@ def power_spectrum(
     analysis = _checked(visibilities, analysis)
     if "observation" in visibilities.provenance:
         warn_of_coarse_steps(visibilities.beam, visibilities.freqs_hz)
-    job = replace(estimation(visibilities, analysis, cross), noise=noise, cache=cache)
+    residuals = residuals if isinstance(residuals, list | tuple) else [residuals]
+    job = replace(estimation(visibilities, analysis, cross, residuals), noise=noise, cache=cache)
     (binned, visibilities), edges = _estimate(job), job.k_perp_edges
     if not np.isfinite(binned.power).any():
         low_m, high_m = edges[[0, -1]] / analysis.geometry(visibilities.freqs_hz).k_perp_per_m

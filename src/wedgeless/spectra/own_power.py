@@ -7,11 +7,14 @@ bring the wedge back, so only the residuals r lose them. With a random sign s fo
     P_crossed = P[V] - mean of P[s r]
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from wedgeless.spectra.cross import require_alike, shared_rows
+from wedgeless.support.arrays import Complexes
+from wedgeless.support.errors import WedgelessError
 from wedgeless.visibilities.visibilities import Visibilities
 
 
@@ -21,6 +24,45 @@ def scrambled(residuals: Visibilities, count: int) -> Iterator[Visibilities]:
     for _ in range(count):
         signs = rng.choice([-1.0, 1.0], residuals.data_jy.shape[-1])
         yield replace(residuals, data_jy=residuals.data_jy * signs)
+
+
+def _on_rows_of(measured: Visibilities, residuals: Visibilities) -> Complexes:
+    """The residuals' values, for each of the rows that are analysed."""
+    label = measured.design.label
+    if "residuals" not in getattr(residuals, "provenance", ()):
+        raise WedgelessError(
+            f"What was given as the residuals of '{label}' are not residuals. They come from "
+            "calibrate --residuals, or Solutions.residuals."
+        )
+    require_alike(measured, residuals)
+    ours, theirs = shared_rows(measured, residuals, tell=False)
+    if len(ours) < len(measured.design_m):
+        raise WedgelessError(f"The residuals lack some of the pairs of '{label}'.")
+    return residuals.data_jy[..., theirs] * (measured.compact_samples > 0)
+
+
+def as_analysed(
+    residuals: Sequence[Visibilities], measured: Visibilities, sets: int
+) -> list[Visibilities]:
+    """Those of one data set; or of two, half their sum and half their difference."""
+    if len(residuals) != sets:
+        raise WedgelessError(f"Give the residuals of each data set: {sets}, not {len(residuals)}.")
+    if sets == 1 and is_noisy(measured):
+        raise WedgelessError(
+            "The residuals of noisy data serve only in a cross spectrum. Calibrate two halves of "
+            "the data apart, and add --cross."
+        )
+    if sets == 2 and measured.provenance["cross"] == "alternate times":
+        raise WedgelessError("Residuals need two files that were calibrated apart, not times.")
+    first, *others = (_on_rows_of(measured, each) for each in residuals)
+    values = [(first + sign * other) / 2 for other in others for sign in (1, -1)] or [first]
+    return [replace(measured, data_jy=each, polarised_jy=None) for each in values]
+
+
+def is_noisy(visibilities: Visibilities) -> bool:
+    """All but a simulation to which no noise was added."""
+    record = visibilities.provenance
+    return "observation" not in record or bool(record.get("noise"))
 
 
 def hold_signal(residuals: Visibilities) -> bool:

@@ -31,7 +31,7 @@ from wedgeless.visibilities.visibilities import Visibilities
 _CORE_PIXELS = 112
 _MOST_PASSES = 40
 _FEWEST_CHANNELS_FOR_SLOPES, _SPARE_PER_VALUE = 3, 2.5
-_ROUGH_GAINS = 0.1
+_ROUGH_GAINS, _MOSTLY_GAINS, _FAR_FROM_NOISE = 0.1, 0.5, 4
 # A smooth sky that leaves this fraction of the visibilities' power is no model of them.
 _NO_SKY = 1e-2
 # The first stage leaves out antennas with fewer short baselines than this.
@@ -231,11 +231,11 @@ class Solver:
     def _gains_are_rough(self) -> bool:
         """Free them, if the smooth model leaves more of them than the residuals' own noise."""
         gains, compared = self.fit.gains, self.fit.compared
-        if gains.model != "smooth" or gains.roughness < _ROUGH_GAINS:
-            return False
-        if not compared.variance > max(
-            1.2 * np.median(self.noise), 1e-4 * np.nanmedian(compared.channel_powers)
-        ):
+        (removed, due), noise = gains.roughness, np.median(self.noise)
+        poor = compared.variance > max(1.2 * noise, 1e-4 * np.nanmedian(compared.channel_powers))
+        # With very few antennas, twice their due is all of the chi-squared.
+        mostly = removed > _MOSTLY_GAINS and compared.variance > _FAR_FROM_NOISE * noise
+        if not (gains.model == "smooth" and poor and (removed > 2 * due + _ROUGH_GAINS or mostly)):
             return False
         warn(
             f"The gains of '{self.label}' are not smooth, so they are solved in every channel. "
@@ -405,6 +405,13 @@ def calibrate(
     >>> round(solutions.summary()["amplitude_rms"], 2)
     0.02
     """
+    return calibrated(visibilities, calibration)[:2]
+
+
+def calibrated(
+    visibilities: Visibilities, calibration: Calibration | None
+) -> tuple[Visibilities, Solutions, Fit]:
+    """As `calibrate`, with the fit, from which the residuals follow without a second one."""
     solver = Solver(visibilities, checked_settings("calibration", calibration, Calibration)).run()
     solutions = solver.solutions()
-    return solutions.corrected_by(solver.fit, visibilities, tell=True), solutions
+    return solutions.corrected_by(solver.fit, visibilities, tell=True), solutions, solver.fit

@@ -72,8 +72,8 @@ class Gains(Unknown):
         self.model = calibration.gain_model
         self.spectra = GainSpectra.plain(np.zeros((len(self.freqs_hz), self.antennas), complex), 1)
         self.gain_errors = np.zeros((2, len(self.freqs_hz), self.antennas))
-        # The fraction of the chi-squared that free gains would remove, beyond twice their due.
-        self.roughness, self.has_shared = 0.0, False
+        # The fraction of the chi-squared that free gains would remove, and would of noise alone.
+        self.roughness, self.has_shared = np.zeros(2), False
 
     @property
     def log_gains(self) -> Complexes:
@@ -114,10 +114,8 @@ class Gains(Unknown):
             )
             left = shares * np.abs(step.held.visible(target - found.log_gains(self.freqs_hz))) ** 2
             compared = step.compared
-            beyond = left @ step.total - 2 * np.count_nonzero(shares, axis=1)
-            self.roughness = float(
-                beyond @ inverse(compared.channel_weights) / compared.channel_chi2.sum()
-            )
+            parts = np.array([left @ step.total, np.count_nonzero(shares, axis=1)])
+            self.roughness = parts @ inverse(compared.channel_weights) / compared.channel_chi2.sum()
             self.spectra = replace(found, smooth=step.held.visible(found.smooth) + aside)
             leverage = found.leverage(shares, self.freqs_hz)
         if self.has_shared and self.model != "flat" and not step.compared.redundant:

@@ -1,11 +1,11 @@
 """The filtered estimator's spectrum, with its windows and error bars."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wedgeless.spectra.analysis import Analysis, ArrayTraits, Estimation, Estimator, keys_of
-from wedgeless.spectra.estimate import estimation
+from wedgeless.spectra.estimate import estimation, prepared
 from wedgeless.spectra.estimators.filtered.quadratic import (
     FilteredRing,
     Ring,
@@ -15,8 +15,9 @@ from wedgeless.spectra.estimators.filtered.quadratic import (
 from wedgeless.spectra.estimators.filtered.rings import Rings, model_power
 from wedgeless.spectra.estimators.filtered.routes import ROUTES, sampler_for
 from wedgeless.spectra.options import FilterOptions
+from wedgeless.spectra.own_power import is_noisy, scrambled
 from wedgeless.spectra.spectrum import BinnedPower
-from wedgeless.support.arrays import Floats
+from wedgeless.support.arrays import Complexes, Floats
 from wedgeless.support.errors import WedgelessError
 from wedgeless.support.parallel import in_threads
 from wedgeless.visibilities.noise import Noise
@@ -28,6 +29,8 @@ _ASSUMED_TIME_S = 150 * 3600.0
 _FAINT = 0.05
 # and no longer stands out below this multiple of the median of this many modes after it.
 _STANDS_OUT, _COMPARED = 3.0, 6
+# The sets of random signs add one over their number to the noise's variance.
+_SCRAMBLES = 16
 
 
 def blind_count(ring: Ring, coefficients: Floats) -> int:
@@ -66,15 +69,43 @@ def _noise_scale(filtered: FilteredRing, powers: Floats, told: bool, noisy: bool
     return float(np.mean(powers[-1, bins] / filtered.noise[bins])) if len(bins) else 0.0
 
 
-def _scatters(filtered: FilteredRing, powers: Floats, noise_scale: float) -> list[RingCovariance]:
+def _scatter(filtered: FilteredRing, power: Floats, noise_scale: float) -> RingCovariance:
     """The errors follow the power that was measured, so they hold for any sky."""
     noise = noise_scale * filtered.noise
-    sky = np.maximum(powers[0] - noise, 0)
+    sky = np.maximum(power - noise, 0)
     scatter = filtered.scatter(filtered.ring.sky_covariance(sky), noise_scale)
     # The measured power has passed the window once already, so only the shape is kept.
     factor = np.divide(sky + noise, scatter.mean, out=0 * sky, where=scatter.mean > 0)
-    of_difference = [filtered.scatter(0 * filtered.ring.coherence, noise_scale) for _ in powers[1:]]
-    return [scatter.scaled(factor), *of_difference]
+    return scatter.scaled(factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Sets:
+    """A job's series (set, series, channel), whose powers add with `factors` to the estimate.
+
+    The data come first, then any difference, and then the scrambled residuals of each.
+    """
+
+    series: Complexes
+    factors: Floats
+    measured: int
+
+    @classmethod
+    def of(cls, job: Estimation, rings: Rings) -> "Sets":
+        sets = [job.visibilities] if job.difference is None else [job.visibilities, job.difference]
+        series, factors = [rings.series(each) for each in sets], [1.0, -1.0][: len(sets)]
+        for residuals, factor in zip(job.residuals, (-1, 1), strict=False):
+            for each in scrambled(residuals, _SCRAMBLES):
+                series.append(rings.series(prepared(each, job.analysis)))
+                factors.append(factor / _SCRAMBLES)
+        return cls(np.array(series), np.array(factors), len(sets))
+
+    def noise_scatters(self, filtered: FilteredRing, noise_scale: float) -> list[RingCovariance]:
+        """Of the sets after the first, which hold next to nothing but noise."""
+        if len(self.factors) == 1:
+            return []
+        scatter = filtered.scatter(0 * filtered.ring.coherence, noise_scale)
+        return [scatter.scaled(np.full(len(scatter.mean), np.linalg.norm(self.factors[1:])))]
 
 
 class FilteredEstimator(Estimator):
@@ -89,23 +120,21 @@ class FilteredEstimator(Estimator):
 
     def power(self, job: Estimation) -> BinnedPower:
         seen, rings, told = job.visibilities, self.rings(job), job.noise is not None
-        sets = [seen] if job.difference is None else [seen, job.difference]
-        series = np.array([rings.series(each) for each in sets])
-        signal = model_power(rings.k, seen.freqs_hz)
-        simulated = "observation" in seen.provenance
-        noisy = len(sets) > 1 or not simulated or bool(seen.provenance.get("noise"))
+        sets, signal = Sets.of(job, rings), model_power(rings.k, seen.freqs_hz)
+        noisy = sets.measured > 1 or is_noisy(seen)
         removed: list[int | None] = [None] * len(signal)
 
         def estimate(at: int) -> RingPower:
             ring = rings.ring(at, signal[at])
-            coefficients = ring.coefficients(series)
+            coefficients = ring.coefficients(sets.series)
             removed[at] = job.analysis.smooth_modes
             if removed[at] is None:
                 removed[at] = blind_count(ring, coefficients[:, 0])
             filtered = ring.without(removed[at])
             powers = filtered.power(coefficients)
-            scatters = _scatters(filtered, powers, _noise_scale(filtered, powers, told, noisy))
-            return filtered.result(powers[0] - powers[1:].sum(axis=0), scatters)
+            scale = _noise_scale(filtered, powers[: sets.measured], told, noisy)
+            scatters = [_scatter(filtered, powers[0], scale), *sets.noise_scatters(filtered, scale)]
+            return filtered.result(sets.factors @ powers, scatters)
 
         done = dict(zip(rings.filled, in_threads(estimate, rings.filled, "Filtering"), strict=True))
         if not done:
@@ -118,6 +147,7 @@ class FilteredEstimator(Estimator):
             )
         binned = rings.ties.binned(done)
         record = {"filter": rings.record() | {"smooth_modes": removed}}
+        record["filter"]["own_power_removed"] = bool(job.residuals)
         return replace(binned, noise=binned.noise if told else None, record=record)
 
     def field_width_rad(self, visibilities: Visibilities, analysis: Analysis) -> float:
