@@ -11,6 +11,7 @@ import resource
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +19,13 @@ import numpy as np
 import wedgeless as wl
 from benchmarks.timing import sky_names
 from wedgeless.corrections.calibration.solve import solve
-from wedgeless.forecasts.net import judge, read_draw
+from wedgeless.forecasts.net import CROSSED, Draw, judge, read_draw
 from wedgeless.support.errors import collected_warnings
 from wedgeless.support.storage import write_json
 
 RESULTS = Path(__file__).parents[1] / "results" / "calibration"
 NOISE = wl.Noise(observing_time_s=100 * 3600.0)
-SEED, NOISE_SEED = 1, 2
+SEED, NOISE_SEED, FIELDS = 1, 2, 3
 ARRAYS = {
     "rules": wl.rules_layout,
     "random": lambda: wl.random_layout(wl.rules_layout()),
@@ -81,16 +82,50 @@ def forecast(array, faults, seed, fields):
     )
 
 
+def _in_first_field(draw):
+    """As if that field stood for the whole survey."""
+
+    def cut(bins):
+        removed = bins.removed[:1] if bins.removed.ndim else bins.removed
+        return replace(bins, bias=bins.bias[:1], removed=removed, modes=bins.modes * len(bins.bias))
+
+    return Draw(draw.seed, {name: cut(bins) for name, bins in draw.bins.items()})
+
+
+def _claims(draws):
+    """With each pair's own power left out where that is better, and with it kept everywhere."""
+    if len(draws) < 2 and not any(draw.seed is None for draw in draws):
+        return None
+    kept = [Draw(d.seed, {n: b for n, b in d.bins.items() if CROSSED not in n}) for d in draws]
+    net = judge(draws)
+    return {
+        "seeds": [draw.seed for draw in draws],
+        "net_significance": net.significance,
+        "null_significance": net.null,
+        "net_of_each": [each.significance for each in net.each],
+        "bias_of_each": [each.bias for each in net.each],
+        "net_with_own_power": judge(kept).significance,
+    }
+
+
+def summarise(path, folder):
+    """Add what a file's draws claim together, in the first field and over the three."""
+    record = json.loads(path.read_text())
+    files = {seed: folder / f"{path.stem}-{seed}.npz" for seed in record["seeds"]}
+    draws = {seed: read_draw(each) for seed, each in files.items() if each.exists()}
+    whole = [draw for seed, draw in draws.items() if record["seeds"][seed]["fields"] == FIELDS]
+    record["first_field"] = _claims([*map(_in_first_field, draws.values())])
+    write_json(path, record | {"three_fields": _claims(whole)})
+
+
 def measure(array, faults, seed, fields, folder):
     start, path = time.process_time(), RESULTS / f"{array}-{faults}.json"
     with collected_warnings() as messages:
         found = forecast(array, faults, seed, fields)
-    stem = f"{array}-{faults}-{fields}"
-    found.draws[0].write(folder / f"{stem}-{seed}.npz")
+    found.draws[0].write(folder / f"{path.stem}-{seed}.npz")
     calibration = found.provenance["calibration"] or {}
-    kept = json.loads(path.read_text()) if path.exists() else {}
-    seeds = kept.get("seeds", {}) if kept.get("fields") == fields else {}
-    seeds[str(seed)] = {
+    own = {
+        "fields": fields,
         "significance": found.significance,
         "significance_below_horizon": found.best.significance_below_horizon,
         "in_each_field": [
@@ -104,21 +139,12 @@ def measure(array, faults, seed, fields, folder):
             k: v for k, v in calibration.items() if k not in wl.Calibration.__dataclass_fields__
         },
     }
-    record = {
-        "array": array,
-        "antennas": found.antennas,
-        "faults": FAULTS[faults],
-        "fields": fields,
-    }
+    print(json.dumps(own), flush=True)
+    seeds = json.loads(path.read_text())["seeds"] if path.exists() else {}
+    record = {"array": array, "antennas": found.antennas, "faults": FAULTS[faults]}
     record |= {"skies": found.sky_labels, "synthetic": found.synthetic}
-    record["significance"] = float(np.median([each["significance"] for each in seeds.values()]))
-    draws = [read_draw(each) for one in seeds if (each := folder / f"{stem}-{one}.npz").exists()]
-    if len(draws) > 1 or draws[0].seed is None:
-        net = judge(draws)
-        record |= {"net_significance": net.significance, "null_significance": net.null}
-        record["net_of_each"] = [each.significance for each in net.each]
-    print(json.dumps(record), json.dumps(seeds[str(seed)]), flush=True)
-    write_json(path, record | {"seeds": seeds})
+    write_json(path, record | {"seeds": dict(sorted((seeds | {str(seed): own}).items()))})
+    summarise(path, folder)
 
 
 def _redcal_seconds(seen):
@@ -180,7 +206,7 @@ def main():
     parser.add_argument("array", choices=ARRAYS)
     parser.add_argument("faults", choices=FAULTS)
     parser.add_argument("seeds", nargs="*", type=int, default=[1, 2, 3])
-    parser.add_argument("--fields", type=int, default=3)
+    parser.add_argument("--fields", type=int, default=FIELDS)
     parser.add_argument(
         "--draws", type=Path, default=Path(tempfile.gettempdir(), "wedgeless-draws")
     )

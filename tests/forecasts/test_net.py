@@ -100,3 +100,18 @@ def test_draws_that_cannot_judge_one_another_are_refused():
     ):
         with pytest.raises(WedgelessError, match=message):
             judge(draws)
+
+
+def test_power_that_is_removed_still_scatters_and_too_much_is_a_negative_bias():
+    whole = bins(0.5)
+    for removed, bias in (0.5, 0), (0.6, -0.1):
+        net = judge([Draw(None, {"one": replace(whole, removed=removed + 0 * whole.bias)})])
+        assert (net.statistical, net.bias) == pytest.approx((np.sqrt(15 * 50) / 2.5, abs(bias)))
+        assert net.each[0].bias == pytest.approx(bias)
+
+
+def test_opposite_biases_are_not_played_against_each_other():
+    whole = bins(np.ones((2, 1, *SHAPE)))
+    removed = whole.bias * np.reshape([0.5, 1.1], (2, 1, 1, 1))
+    net = judge([Draw(None, {"one": replace(whole, removed=removed)})])
+    assert net.field_weights == pytest.approx([0, 1])
