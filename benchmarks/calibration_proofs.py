@@ -35,6 +35,7 @@ HERA_FILES = (
     "zen.2458098.43124.downsample.uvh5",
     "zen.2458043.40141.xx.HH.XRAA.uncalibrated.uvh5",
     "zen.2458045.41632.xx.HH.XRAA.uvh5",
+    "zen.2459122.30030.sum.bda.downsampled.uvh5",
 )
 
 
@@ -345,9 +346,9 @@ def _nucal(seen, found):
         data,
         DataContainer(weights),
         cal_flags={key: np.zeros(each.shape, bool) for key, each in found.gains.items()},
-        spatial_estimate_only=True,
+        spatial_estimate_only=False,
         estimate_degeneracies=False,
-        major_cycle_maxiter=200,
+        major_cycle_maxiter=300,
         minor_cycle_maxiter=0,
         alpha=1e-12,
     )[0]
@@ -357,7 +358,9 @@ def _nucal(seen, found):
 def beside_nucal():
     """The pairs' gain errors that a cubic in frequency leaves, on a hexagon with noise of 0.1%."""
     layout, rng, rows = wl.hexagonal_layout(61), np.random.default_rng(0), {}
-    ideal = wl.simulate(layout, _sources(), replace(SPARSE, channels=48, channel_width_hz=1e6))
+    # nucal needs baselines of one direction to overlap in wavelengths, and so an octave.
+    octave = replace(SPARSE, start_freq_hz=1e8, channels=100, channel_width_hz=1e6)
+    ideal = wl.simulate(layout, _sources(), octave)
     freqs_hz, (first, second) = ideal.freqs_hz, ideal.pairs.T
     cubic = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(freqs_hz)), 3)
     own = np.outer(freqs_hz, rng.uniform(150e-9, 450e-9, len(layout))) + rng.random(len(layout))

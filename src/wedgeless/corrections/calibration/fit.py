@@ -174,22 +174,31 @@ class Fit:
             if between():
                 return False
             fall, before = compared.misfit / before, compared.misfit or np.inf
-            exact = compared.misfit < (3 * PRECISION) ** 2 * np.mean(compared.power)
-            # Free slopes hide their mixtures from the residuals, so those get longer to settle.
-            least, slow = (8, 0.98) if compared.redundant else (3, 0.92 if loose == 1 else 0.6)
-            enough = slow if compared.redundant else _SETTLED
-            if not self._owners:
-                # A sky alone converges quickly: a pass that gains little leaves next to nothing.
-                enough = _NEARLY_SETTLED
-            settled = enough < fall < 1.5 and move < _SMALL_MOVE * loose
-            stalled = done > least and slow < fall < 1.5 and move < 10 * loose
-            waiting = (common is not None and not common.done) or done <= bool(self._owners)
-            rough = loose > 1 and common is None and done >= 2
-            if exact or rough or ((settled or stalled) and not waiting):
+            if self._at_rest(done, fall, move, loose, common):
                 return True
             if due:
                 before, fall = (np.inf if move == np.inf else before), 0.0
         return False
+
+    def _at_rest(
+        self, done: int, fall: float, move: float, loose: float, common: SharedFit | None
+    ) -> bool:
+        """After pass `done`, which left a fraction `fall` of the misfit and made this `move`."""
+        compared = self.compared
+        if compared.misfit < (3 * PRECISION) ** 2 * np.mean(compared.power):
+            return True
+        if loose > 1 and common is None and done >= 2:
+            return True
+        if (common is not None and not common.done) or done <= bool(self._owners) or fall >= 1.5:
+            return False
+        # Free slopes hide their mixtures from the residuals, so those get longer to settle.
+        least, slow = (8, 0.98) if compared.redundant else (3, 0.92 if loose == 1 else 0.6)
+        enough = slow if compared.redundant else _SETTLED
+        if not self._owners:
+            # A sky alone converges quickly: a pass that gains little leaves next to nothing.
+            enough = _NEARLY_SETTLED
+        settled = fall > enough and move < _SMALL_MOVE * loose
+        return settled or (done > least and fall > slow and move < 10 * loose)
 
     def corrected(self, visibilities: Visibilities, *, to_design: bool = False) -> Visibilities:
         """Data of this fit's own times, without the gains, the coupling and the beams' differences.

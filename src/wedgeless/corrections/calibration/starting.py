@@ -5,7 +5,7 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 
-from wedgeless.corrections.calibration.pairs import Pairs, inverse
+from wedgeless.corrections.calibration.pairs import Pairs, diameter_m, inverse
 from wedgeless.instrument.antenna_beams import from_cosines
 from wedgeless.instrument.fringes import wavenumber
 from wedgeless.support.arrays import Bools, Complexes, Floats, Ints
@@ -66,7 +66,7 @@ class _Phases:
         turns = eigsh(matrix + matrix.T.conj(), 1, which="LA", v0=np.ones(len(phases)))[1]
         return np.angle(turns * turns.sum().conj()) * self.across
 
-    def centred(self, phases: Floats, diameter_m: float) -> Floats:
+    def centred(self, phases: Floats, dish_m: float) -> Floats:
         """`phases`, with the tilts that put the sky under the beam and keep it there.
 
         Baselines a step d apart are correlated by the transform of the beam's square, times
@@ -80,7 +80,7 @@ class _Phases:
             further = self.delays(phases)
         short = np.argsort(pairs.lengths_m[pairs.starts[:-1]])[:_CENTRING_GROUPS]
         means = (pairs.by_group(self._without(phases).T) / pairs.copies).T[short]
-        dishes = pairs.group_baselines_m(pairs.design_m)[short] / diameter_m
+        dishes = pairs.group_baselines_m(pairs.design_m)[short] / dish_m
         one, other = KDTree(dishes).query_pairs(2 * _ALIKE_DISHES, output_type="ndarray").T
         products = np.einsum("ptf,ptf->p", means[one], means[other].conj())
         grid = np.zeros((_CENTRING_CELLS,) * 2, dtype=complex)
@@ -88,7 +88,7 @@ class _Phases:
         np.add.at(grid, tuple(cells.T), products)
         peak = np.unravel_index(fft.ifft2(grid).real.argmax(), grid.shape)
         tilt = 2 * np.pi * fft.fftfreq(_CENTRING_CELLS, _CENTRING_DISHES)[list(peak)]
-        return phases + (pairs.design_m @ tilt / diameter_m)[:, None]
+        return phases + (pairs.design_m @ tilt / dish_m)[:, None]
 
     def compare(self, phases: Floats, known: Bools) -> tuple[Floats, Floats, Floats]:
         """Each antenna's best further phase against `known` ones; its coherence then, and now."""
@@ -147,7 +147,7 @@ class _Phases:
             known |= joining
 
     def placed(
-        self, start: Floats, seeds: list[Ints], working: Bools, diameter_m: float = 0
+        self, start: Floats, seeds: list[Ints], working: Bools, dish_m: float = 0
     ) -> tuple[Floats, Floats]:
         """The most coherent phases, and their coherence. With a diameter, they are `centred`.
 
@@ -159,11 +159,11 @@ class _Phases:
             if _mean(coherence) > _COHERENT:
                 break
             other = self.settled(self.grown(start, triple, working), working)
-            if diameter_m:
-                other = self.settled(self.centred(other[0], diameter_m), working)
+            if dish_m:
+                other = self.settled(self.centred(other[0], dish_m), working)
             if _mean(other[1]) > 1.005 * _mean(coherence):
                 phases, coherence = other
-        return self.centred(phases, diameter_m) if diameter_m else phases, coherence
+        return self.centred(phases, dish_m) if dish_m else phases, coherence
 
 
 def _typical(values: Floats) -> float:
@@ -246,9 +246,9 @@ def first_gains(
     values = np.ascontiguousarray(values)
     usable = np.count_nonzero(values, axis=(1, 2)) > 0
     working, labels = pairs.by_antenna(usable) > 0, pairs.group
-    diameter_m = visibilities.design.diameter_m or 1
+    dish_m = diameter_m(visibilities)
     if dense:
-        cells = np.rint(pairs.group_baselines_m(pairs.design_m) / (_ALIKE_DISHES * diameter_m))
+        cells = np.rint(pairs.group_baselines_m(pairs.design_m) / (_ALIKE_DISHES * dish_m))
         labels = np.unique(cells @ [1, 2**26], return_inverse=True)[1][labels]
     compared = _Phases(pairs, labels, values, visibilities.freqs_hz)
     start, raw = np.zeros((len(working), values.shape[2])), False
@@ -257,7 +257,7 @@ def first_gains(
         best, now = map(_typical, compared.compare(start, working)[1:])
         # Noise alone can leave little coherence, but then no other start has more.
         if now < _RAW * max(best, 0.5):
-            phases, coherence = compared.placed(compared.delays(start), seeds, working, diameter_m)
+            phases, coherence = compared.placed(compared.delays(start), seeds, working, dish_m)
             raw = now < _RAW * _typical(coherence)
     if not raw:
         phases, coherence = compared.placed(start, seeds, working)

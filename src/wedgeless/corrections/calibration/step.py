@@ -15,6 +15,7 @@ import numpy as np
 from wedgeless.corrections.calibration.comparison import Comparison
 from wedgeless.corrections.calibration.instrument import Slope, in_slices
 from wedgeless.corrections.calibration.pairs import inverse
+from wedgeless.corrections.calibration.sky.groups import project
 from wedgeless.corrections.calibration.sky.smooth import conjugate_gradients
 from wedgeless.support.arrays import Complexes, Floats, Ints
 from wedgeless.support.compiled import compiled
@@ -22,6 +23,7 @@ from wedgeless.support.compiled import compiled
 # A kind of value is kept if the data, and not its prior, decide this fraction of it.
 _SHOWN = 0.6
 _LARGEST_GAIN_STEP = 0.7
+_VALUES_AT_ONCE = 20_000
 
 
 @partial(compiled, fastmath=True)
@@ -56,6 +58,25 @@ def _backward(derivatives: np.ndarray, ends: Ints, weighted: np.ndarray, count: 
             pull = real[m] * x + imaginary[m] * y
             first[m + 1] += pull
             second[m + 1] += pull
+    return pulls
+
+
+@partial(compiled, fastmath=True)
+def _there_and_back(
+    derivatives: np.ndarray,
+    ends: Ints,
+    step: tuple[np.ndarray, np.ndarray, np.ndarray],
+    weights: np.ndarray,
+    groups: tuple[Ints, np.ndarray, Floats],
+) -> np.ndarray:
+    """`_backward` of the weighted `_forward`, in several channels. Small arrays have thousands."""
+    (gains, values, signed), (starts, offsets, precisions) = step, groups
+    pulls = np.empty((len(gains), 2, len(values), 1 + values.shape[1]), np.float32)
+    own, unused = np.empty((len(starts) - 1, offsets.shape[1]), np.complex64), np.zeros(0)
+    for at in range(len(gains)):
+        changes = _forward(derivatives[at], ends, gains[at], values, signed)
+        project(changes, weights[at], starts, offsets, precisions[at], own, unused)
+        pulls[at] = _backward(derivatives[at], ends, changes * weights[at], len(values))
     return pulls
 
 
@@ -136,21 +157,33 @@ class Step:
     def _empty(self) -> Floats:
         return np.zeros(self.count * (len(self.signs) + 2 * (self.channels + self.times)))
 
+    def _unpacked(self, vector: Floats) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gains (time, channel, antenna), the values, and those times their signs."""
+        constant, by_channel, by_time = self._parts(vector)
+        gains = (1j * constant[:, 0] + by_channel + by_time[:, None]).astype(np.complex64)
+        values = constant[:, 1:].astype(np.float32)
+        return gains, values, values * self.signs[1:].astype(np.float32)
+
     def change(self, vector: Floats) -> Callable[[tuple[int, ...]], np.ndarray]:
         """What a step does to the pairs, in a time and channel."""
-        constant, by_channel, by_time = self._parts(vector)
-        values = constant[:, 1:].astype(np.float32)
-        signed = values * self.signs[1:].astype(np.float32)
+        compared, (gains, *values) = self.compared, self._unpacked(vector)
+        return lambda at: _forward(
+            compared.derivatives[at], compared.pairs.ends, gains[at], *values
+        )
 
-        def changed(index: tuple[int, ...]) -> np.ndarray:
-            gains = (1j * constant[:, 0] + by_channel[index[1]] + by_time[index[0]]).astype(
-                np.complex64
-            )
-            return _forward(
-                self.compared.derivatives[index], self.compared.pairs.ends, gains, values, signed
-            )
+    def _pushed(self, vector: Floats) -> Floats:
+        """`_pulled` of the `change`."""
+        compared, (gains, *values) = self.compared, self._unpacked(vector)
+        pairs, run = compared.pairs, max(1, _VALUES_AT_ONCE // len(compared.pairs))
 
-        return changed
+        def push(index: tuple[int, ...]) -> np.ndarray:
+            at = index[0], slice(run * index[1], run * (index[1] + 1))
+            groups = pairs.starts, compared.offsets, compared.precisions(at)
+            step, weights = (gains[at], *values), compared.weights(at)
+            return _there_and_back(compared.derivatives[at], pairs.ends, step, weights, groups)
+
+        tasks = self.times, -(-self.channels // run), min(run, self.channels) * len(pairs)
+        return self._gathered(np.concatenate(in_slices(push, tasks)))
 
     def _pulled(self, values: Callable, flips: np.ndarray | None = None) -> Floats:
         compared = self.compared
@@ -158,12 +191,15 @@ class Step:
         def pull(index: tuple[int, ...]) -> np.ndarray:
             weighted = compared.weighted(values(index), index)
             weighted = weighted if flips is None else weighted * flips
-            first, second = _backward(
-                compared.derivatives[index], compared.pairs.ends, weighted, self.count
-            )
-            return first + second * self.signs
+            return _backward(compared.derivatives[index], compared.pairs.ends, weighted, self.count)
 
-        pulls = np.reshape(in_slices(pull, compared.shape), (*compared.shape[:2], self.count, -1))
+        return self._gathered(np.array(in_slices(pull, compared.shape)))
+
+    def _gathered(self, each: np.ndarray) -> Floats:
+        """As a vector, from the `_backward` of every time and channel."""
+        pulls = (each[:, 0] + each[:, 1] * self.signs).reshape(
+            self.times, self.channels, -1, len(self.signs)
+        )
         vector, gains = self._empty(), pulls[..., 1] + 1j * pulls[..., 0]
         constant, by_channel, by_time = self._parts(vector)
         constant[:], by_channel[:], by_time[:] = pulls.sum(axis=(0, 1)), gains.sum(0), gains.sum(1)
@@ -235,7 +271,7 @@ class Step:
 
     def solved(self, pull: Floats) -> Floats:
         def product(direction: Floats) -> Floats:
-            pushed = self._pulled(self.change(direction))
+            pushed = self._pushed(direction)
             self._parts(pushed)[0][:] += self._precisions * self._free * self._parts(direction)[0]
             return pushed
 

@@ -1,5 +1,7 @@
 """The residuals' covariance, as they show it themselves: noise, and each group's own values."""
 
+from typing import Any
+
 import numpy as np
 
 from wedgeless.corrections.calibration.instrument import Index
@@ -30,14 +32,19 @@ class Weighting:
         self._precisions = np.zeros(len(pairs.copies))
         self.offsets = np.ones((len(pairs), 1), dtype=np.float32)
 
-    def weights(self, index: Index) -> np.ndarray:
-        """One over each pair's variance."""
-        return self.samples[index] * self._pair_weights * np.float32(self.channel_weights[index[1]])
+    def weights(self, index: tuple[Any, ...]) -> np.ndarray:
+        """One over each pair's variance, in a time and in a channel or a slice of them."""
+        by_channel = self.channel_weights[index[1], None].astype(np.float32)
+        return self.samples[index] * self._pair_weights * by_channel
+
+    def precisions(self, index: tuple[Any, ...]) -> Floats:
+        """The same for each group's own value."""
+        return self._precisions * self.channel_weights[index[1], None]
 
     def projected(self, values: np.ndarray, index: Index, freedom: Floats = NOTHING) -> np.ndarray:
         """Take the groups' own values out of `values`, in place, and return those."""
         own = np.empty((len(self._precisions), self.offsets.shape[1]), dtype=np.complex64)
-        precisions = self._precisions * self.channel_weights[index[1]]
+        precisions = self.precisions(index)
         project(
             values, self.weights(index), self.pairs.starts, self.offsets, precisions, own, freedom
         )
