@@ -33,6 +33,24 @@ def test_the_amplitude_comes_back_with_the_forecasts_error(halves, tmp_path):
         assert (tmp_path / "mock.png").is_file() and "2 draws of 6" in result.report()
 
 
+@pytest.mark.full
+@pytest.mark.filterwarnings("ignore::wedgeless.WedgelessWarning")
+def test_calibrated_halves_leave_out_their_pairs_own_power():
+    """Reflections are left unsolved, so that there is a bias to remove."""
+    summary = mock_survey(
+        wl.hexagonal_layout(37),
+        SOURCES,
+        mock=Mock(draws=2, snapshots=6, halves=True),
+        effects=wl.Effects(gain_error=0.02, reflection=0.02),
+        calibrate=wl.Calibration(solve="gains", gain_model="flat"),
+        **SETTINGS,
+    ).summary()
+    assert summary["estimator"].endswith("different pairs")
+    allowed = summary["forecast_bias"] + 3 * summary["stated_error"]
+    assert summary["amplitude"] == pytest.approx(1, abs=allowed)
+    assert abs(summary["null_amplitude"]) < allowed
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

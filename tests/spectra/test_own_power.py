@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import wedgeless as wl
+from wedgeless.skies.spectra import TabulatedSpectra
+from wedgeless.spectra.estimate import estimation
+from wedgeless.spectra.own_power import scrambled
 
 pytestmark = pytest.mark.filterwarnings("ignore::wedgeless.WedgelessWarning")
 FILTERED = wl.Analysis(estimator="filtered", filter="baselines", smooth_modes=7)
@@ -116,3 +119,20 @@ def test_the_commands_do_it_from_another_programs_files(cli, hexagon, tmp_path, 
     plain, mended = map(wl.read_spectrum, ("plain.h5", "own.h5"))
     before, after = (np.nansum(each.power * plain.weights) for each in (plain, mended))
     assert abs(after) < 0.15 * before
+
+
+def test_the_signal_that_is_lost_is_one_part_in_the_pairs_that_a_bin_sums():
+    """A forecast counts this from the noise alone."""
+    rng, layout = np.random.default_rng(5), wl.rules_layout(u_min=3, u_max=22, diameter_m=5)
+    observation = wl.Observation(redundant="all", shortest_m=6, longest_m=44, channels=8)
+    ra_rad, dec_rad = np.radians(rng.uniform(-35, 35, (2, 3000)) + np.c_[[75.22, -30.72]])
+    spectra = TabulatedSpectra("white", observation.freqs_hz, rng.standard_normal((8, 3000)))
+    seen = wl.simulate(layout, wl.Sky("white", ra_rad, dec_rad, spectra), observation)
+    analysis, noise = wl.Analysis(estimator="filtered", smooth_modes=0), wl.Noise()
+    whole, own = (wl.power_spectrum(v, analysis, noise=noise) for v in (seen, *scrambled(seen, 1)))
+    one_pair = analysis.method.rings(
+        replace(estimation(seen, analysis), noise=noise)
+    ).one_pair_noise
+    lost = np.nansum(own.power * whole.weights) / np.nansum(whole.power * whole.weights)
+    counted = np.nansum(whole.noise * whole.weights) / whole.weights.sum() / one_pair
+    assert lost == pytest.approx(counted, rel=0.2)

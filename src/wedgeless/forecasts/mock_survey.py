@@ -143,8 +143,11 @@ def _measured(
         found = {}
         for name, count in zip(ANALYSES, (plan.counts[at], blind), strict=True):
             filtered = ring.without(count)
-            scatters = [filtered.scatter(signal * sky), *sets.noise_scatters(filtered, 1)]
-            net = sets.factors @ filtered.power(coefficients) - filtered.noise * (second is None)
+            parts = sets.factors[:, None] * filtered.power(coefficients)
+            # The pairs' errors still scatter once their own power is removed.
+            errors = ring.sky_covariance(np.maximum(-parts[sets.measured :].sum(axis=0), 0))
+            scatters = [filtered.scatter(signal * sky + errors), *sets.noise_scatters(filtered, 1)]
+            net = parts.sum(axis=0) - filtered.noise * (second is None)
             found[name] = filtered.result(net, scatters, scatters[0]), filtered.expected(sky)
         return found
 

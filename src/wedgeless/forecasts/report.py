@@ -69,7 +69,7 @@ def claimed(net: Net | None) -> list[str]:
         f"{net.null:.2g} sigma.",
         f"Noise and sample variance alone allow it {net.statistical:.3g} sigma, and foregrounds "
         f"bias it by {100 * net.bias:,.3g}% of the signal.",
-        f"Its weight by estimator: {', '.join(used)}.",
+        f"Its weight by estimator: {'; '.join(used)}.",
     ]
     if len(net.field_weights) > 1:
         lines[-1] += f" By field: {', '.join(f'{part:.0%}' for part in net.field_weights)}."

@@ -301,7 +301,7 @@ def power_spectrum(
     analysis = _checked(visibilities, analysis)
     if "observation" in visibilities.provenance:
         warn_of_coarse_steps(visibilities.beam, visibilities.freqs_hz)
-    residuals = residuals if isinstance(residuals, list | tuple) else [residuals]
+    residuals = residuals if isinstance(residuals, Sequence) else [residuals]
     job = replace(estimation(visibilities, analysis, cross, residuals), noise=noise, cache=cache)
     (binned, visibilities), edges = _estimate(job), job.k_perp_edges
     if not np.isfinite(binned.power).any():

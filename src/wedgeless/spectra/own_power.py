@@ -55,7 +55,9 @@ def as_analysed(
     if sets == 2 and measured.provenance["cross"] == "alternate times":
         raise WedgelessError("Residuals need two files that were calibrated apart, not times.")
     first, *others = (_on_rows_of(measured, each) for each in residuals)
-    values = [(first + sign * other) / 2 for other in others for sign in (1, -1)] or [first]
+    values: list[np.ndarray] = [first]
+    if others:
+        values = [(first + sign * others[0]) / 2 for sign in (1, -1)]
     return [replace(measured, data_jy=each, polarised_jy=None) for each in values]
 
 
