@@ -436,7 +436,7 @@ def hera_files():
         seen = replace(seen, autos_jy=None, times_jd=seen.times_jd[at])
         seen = replace(seen, data_jy=seen.data_jy[at], samples=seen.samples[at])
         corrected, found, record = _calibrated(seen)
-        seen = seen.select(found.working[seen.pairs].all(axis=1))
+        seen = seen.select(found.working[seen.pairs].all(axis=1) & seen.samples.any(axis=(0, 1)))
         # redcal takes the array to be flat, so its gains hold the phase of each antenna's height.
         heights = 2j * np.pi * np.outer(seen.freqs_hz / 299792458, seen.surveyed_m[:, 2])
         theirs = _scatter(_observed(seen, -_log_gains(_redcal(seen)[0].gains, seen)), (0, 2))

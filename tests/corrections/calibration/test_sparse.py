@@ -184,3 +184,17 @@ def test_displacements_under_a_bright_horizon_are_fitted_and_unmixed_by_the_coup
     moved_m = kit.seen_part(HEX37, (build_array(HEX37, faults, 1).true_m - HEX37.positions_m).T)
     assert kit.rms(found.shifts.T[:2] - moved_m[:2]) < 0.03 * kit.rms(moved_m[:2])
     assert np.median(found.noise_jy) < 1.3 * kit.rms(noisy.data_jy - seen.data_jy)
+
+
+@pytest.mark.filterwarnings("ignore::wedgeless.corrections.calibration.options.MisfitWarning")
+def test_stored_solutions_equalise_the_beams_as_well_as_the_fit_did(observe, kit):
+    raw = observe(HEX37, channels=8, channel_width_hz=2e6, effects=wl.Effects(beam_error=0.01))
+    noisy = kit.with_noise(raw, 1e-4)
+    corrected, found = wl.calibrate(noisy, wl.Calibration(solve="gains,beams"))
+    group = np.unique(raw.design_m.round(3), axis=0, return_inverse=True)[1]
+    copy = np.unique(group, return_index=True)[1][group]
+    before, fitted, applied = (
+        kit.rms(each.data_jy - each.data_jy[..., copy])
+        for each in (raw, corrected, found.apply(noisy))
+    )
+    assert applied < 1.3 * fitted < 0.1 * before

@@ -111,11 +111,13 @@ class Fit:
             compared.sky = SmoothSky(pairs, compared.samples, self.instrument(), grid)
 
     def _slopes(self, instrument: Instrument) -> tuple[list[Slope], Floats, list[slice]]:
-        slopes = [slope for each in self._owners for slope in each.slopes(instrument)]
-        values = np.hstack(
-            [np.zeros((len(self.working), 0)), *(each.values for each in self._owners)]
-        )
-        ends = np.cumsum([0, *(each.values.shape[1] for each in self._owners)])
+        sloped = self._owners
+        if not sloped and self.compared.redundant:
+            # A main lobe's sky is no model, so other data's groups need their own free slopes.
+            sloped = [each for each in self.unknowns.values() if each.values.any()]
+        slopes = [slope for each in sloped for slope in each.slopes(instrument)]
+        values = np.hstack([np.zeros((len(self.working), 0)), *(each.values for each in sloped)])
+        ends = np.cumsum([0, *(each.values.shape[1] for each in sloped)])
         return slopes, values, [slice(*each) for each in itertools.pairwise(ends)]
 
     def _compare_again(self, instrument: Instrument, slopes: list[Slope], values: Floats) -> None:
