@@ -57,8 +57,12 @@ def _against_errors(
     axes: Axes, values: np.ndarray, errors: np.ndarray, names: list[str], label: str
 ) -> None:
     """Histograms of the sizes of solutions, and in outline, of their errors."""
+    if not values.any():
+        axes.text(0.5, 0.5, "The data show none", ha="center", transform=axes.transAxes)
+        axes.set(xlabel=label, xticks=[], yticks=[])
+        return
     both = np.abs(np.r_[values.ravel(), errors.ravel()])
-    both = both[both > 0] if (both > 0).any() else np.ones(1)
+    both = both[both > 0]
     bins = np.geomspace(np.quantile(both, 0.002) / 1.5, both.max() * 1.5, 50).tolist()
     for each, error, name, colour in zip(values, errors, names, COLOURS, strict=False):
         if each.any():
